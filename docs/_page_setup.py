@@ -9,6 +9,8 @@ import numpy as np
 from matplotlib_inline.backend_inline import set_matplotlib_formats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from semicompreg._util import _progress
+
 
 def show_warning(message, category, *location):
     """Print the package's warnings without a file's path, and stop at any other warning."""
@@ -24,6 +26,7 @@ def quoted(values, text):
         assert round(float(value), digits) == float(number), f"The page says {number} for {value}."
 
 
+_progress.DELAY = np.inf  # a page is read after it has run
 warnings.showwarning = show_warning
 plt.switch_backend("module://matplotlib_inline.backend_inline")
 set_matplotlib_formats("retina")

@@ -14,6 +14,8 @@ Pair = tuple[int, int]
 #: The states of illness and death. Death is split, so that its two causes can be told apart.
 STATES = ["healthy", "ill", "dead_without_illness", "dead_after_illness"]
 HEALTHY, ILL, DEAD_WITHOUT_ILLNESS, DEAD_AFTER_ILLNESS = range(4)
+#: Its transitions: healthy to ill, healthy to dead, and ill to dead.
+H1, H2, H3 = range(3)
 #: The states that count towards each of their cumulative incidences.
 INCIDENCES = {
     "illness": [ILL, DEAD_AFTER_ILLNESS],

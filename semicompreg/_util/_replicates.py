@@ -13,7 +13,7 @@ from joblib.parallel import get_active_backend
 from semicompreg._util._exceptions import check_whole
 from semicompreg._util._machine import blockwise, open_start_method
 from semicompreg._util._plain import staying_in_memory
-from semicompreg._util._progress import progress_bar
+from semicompreg._util._progress import progress_bar, showing_progress
 from semicompreg._util._types import Seed
 
 T = TypeVar("T")
@@ -110,5 +110,5 @@ def _run_batches(
 
 
 def _batch(task: _Parcel[_NumberedTask], numbers: Sequence[int]) -> _Done:
-    with blockwise():
+    with blockwise(), showing_progress("", shown=False):  # the replicates have one bar
         return _Parcel([(number, task.contents(number)) for number in numbers])

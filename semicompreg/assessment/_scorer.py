@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from semicompreg._util._progress import step_done
 from semicompreg._util._replicates import check_nrep
 from semicompreg._util._types import Floats, Ints, Mask, Seed
 from semicompreg.assessment._censoring import Weighting, weighting
@@ -104,6 +105,7 @@ class Scorer:
                 column["auc"][j], column["concordance"][j] = self._rankings[j].scores(shares)
         areas = cumulative_trapezoid(np.append(0.0, column["brier"]), np.append(0.0, self.grid))
         column["integrated_brier"][:] = areas / self.grid
+        step_done()
         return table[self.asked]
 
     def resamples(self, nrep: int, seed: Seed) -> Iterator[Floats]:

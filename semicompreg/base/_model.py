@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._util._exceptions import check_choice, check_whole, warn
 from semicompreg._util._machine import blockwise
-from semicompreg._util._progress import progress_bar
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._threads import limited_to
 from semicompreg._util._types import (
     ArrayLike,
@@ -207,7 +207,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         use_t: bool | None = None,
         tol: float | None = None,
         warn_convergence: bool = True,
-        progress: bool = False,
+        progress: bool | None = None,
         n_jobs: int | None = None,
         **options: object,
     ) -> R:
@@ -250,8 +250,9 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
             Stop when a Newton step would gain less log-likelihood than this.
         warn_convergence : bool
             Whether a fit that does not converge warns.
-        progress : bool
-            Count the steps, and the partitions of a Dask frame, on a progress bar.
+        progress : bool, optional
+            Whether to count the steps, and the partitions of a Dask frame, on a progress bar; by
+            default, after two seconds on a terminal or in a notebook.
             Ctrl-C stops a fit, and leaves the model usable.
         n_jobs : int, optional
             The most threads to use. By default large data take every core, except inside a
@@ -276,13 +277,9 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
             raise fitter.spec.without_rows()
         fitter.check_determined()
         estimator = fitter.estimator(cov_type or fitter.default_cov_type, cov_kwds)
-        with _running(n_jobs, progress):
-            start = fitter.start(start_params)
-
         steps: list[Floats] = []
 
         def report(working: Floats) -> None:
-            advance(1)
             if retall:
                 steps.append(coordinates.to_user(working).value)
             if callback is not None:
@@ -294,18 +291,16 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
 
         retvals: Saved = {"iterations": 0, "fcalls": 0}
         doubts: list[str] = []
-        if estimate is None:
-            with (
-                progress_bar(bool(progress), " steps", title="Fitting") as advance,
-                _running(n_jobs, progress),
-            ):
+        with _running(n_jobs, progress):
+            start = fitter.start(start_params)
+            if estimate is None:
                 maximum, doubts = fitter.maximize(search, start)
                 if maxiter and not maximum.iterations:  # choosing the penalties got there first
                     report(maximum.best.x)
-            estimate = fitter.estimate_from(fitter.problem, maximum)
-            retvals = {"iterations": maximum.iterations, "fcalls": maximum.evaluations}
-            if maximum.external is not None:
-                retvals[method] = maximum.external
+                estimate = fitter.estimate_from(fitter.problem, maximum)
+                retvals = {"iterations": maximum.iterations, "fcalls": maximum.evaluations}
+                if maximum.external is not None:
+                    retvals[method] = maximum.external
         retvals["converged"] = estimate.converged
         if retall:
             retvals["allvecs"] = steps
@@ -324,7 +319,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
                 warn(notes[0], ConvergenceWarning)
         if doubts and estimate.converged:
             warn(doubts[0], ConvergenceWarning)
-        with _running(n_jobs, progress):
+        # Only leaving out each cluster takes long, so a bar that was asked for is not repeated.
+        with _running(n_jobs, None if progress else progress):
             covariance = estimator(estimate.covariance, estimate.params)
         covariance = covariance.widened(estimate.prior_spread)
         if estimate.converged:
@@ -534,7 +530,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         n_jobs : int, optional
             The number of processes, as in joblib; by default one for each core.
         progress : bool, optional
-            Whether to count the chains on a progress bar; by default, on a terminal.
+            Whether to count the chains on a progress bar; by default, as in ``fit``.
         """
         posterior = fit_draws(
             self._fitter,
@@ -638,11 +634,11 @@ def _clustered_by(
 
 
 @contextmanager
-def _running(n_jobs: int | None, progress: bool) -> Iterator[None]:
-    """Limit the threads, and show or hide the progress over partitions."""
-    token = SHOW_PROGRESS.set(bool(progress) or None)
+def _running(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
+    """Limit the threads, and show or hide the progress."""
+    token = SHOW_PROGRESS.set(progress)
     try:
-        with limited_to(n_jobs):
+        with limited_to(n_jobs), showing_progress("Fitting", progress):
             yield
     finally:
         SHOW_PROGRESS.reset(token)

@@ -319,7 +319,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         """At the mode, or else the median over ``nrep`` of the draws."""
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         asked = Asked(exog, request, average, agg_weights, wide)
-        return self._over_draws(nrep).values(lambda fit: fit._forecaster.values(asked))
+        return self._over_draws(nrep).values(asked)
 
     def get_prediction(
         self,

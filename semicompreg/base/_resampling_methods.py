@@ -96,7 +96,7 @@ def bootstrap(
     n_jobs : int, optional
         The number of processes, as in joblib.
     progress : bool, optional
-        Whether to show a progress bar; by default, on a terminal.
+        Whether to show a progress bar; by default, if slow, on a terminal or in a notebook.
     """
     check_nrep(nrep)
     check_choice("kind", kind, ["resample", "parametric"])

@@ -17,6 +17,7 @@ from semicompreg._util._exceptions import (
     quietly,
     warn,
 )
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved
 from semicompreg.assessment._assess import Predicts, Target, assess
 from semicompreg.assessment._assessment import Assessment
@@ -443,6 +444,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         wording.labelled(wording.labels.updated(terms=labels))
         return Presentation(self._fit, wording, self._kept.get("usual"))
 
+    @showing_progress("Summarising")
     def _shown(self, alpha: float, tested: bool = False) -> Shown:
         test = self._frailty_test_if_valid() if tested else None
         fit = self._fit

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import check_alpha, check_whole
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._replicates import MAX_REPLICATES
 from semicompreg._util._types import ArrayLike, Column, Frame, Saved, Seed, Times
 from semicompreg.assessment._assess import Target
@@ -191,9 +192,11 @@ class Shell(ABC, Generic[Which]):
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         return self._prediction(self._uncertainty, Asked(exog, request, average, agg_weights))
 
+    @showing_progress("Predicting")
     def _values(self, asked: Asked) -> pd.DataFrame:
-        return self._uncertainty.values(lambda fit: fit._forecaster.values(asked))
+        return self._uncertainty.values(asked)
 
+    @showing_progress("Predicting")
     def _prediction(self, uncertainty: Uncertainty[Any], asked: Asked) -> Prediction:
         def with_errors(fit: UsualFit) -> Prediction:
             job = fit._forecaster.job(asked.exog, asked.request)
@@ -204,7 +207,7 @@ class Shell(ABC, Generic[Which]):
             prediction._captions = shown.prediction_captions(asked.request, asked.exog, rows)
             return prediction
 
-        return uncertainty.prediction(with_errors, lambda fit: fit._forecaster.values(asked))
+        return uncertainty.prediction(with_errors, asked)
 
     def compare_scenarios(
         self,
@@ -244,6 +247,7 @@ class Shell(ABC, Generic[Which]):
         scenarios = Scenarios(scenario, reference, exog, request, agg_weights)
         return self._comparison(self._uncertainty, scenarios, alpha)
 
+    @showing_progress("Predicting")
     def _comparison(
         self, uncertainty: Uncertainty[Any], scenarios: Scenarios, alpha: float
     ) -> ScenarioComparison:
@@ -311,13 +315,15 @@ class Shell(ABC, Generic[Which]):
             by=by,
             censoring=censoring,
         )
-        return self._assessed(data, target, dict(options))
+        with showing_progress("Assessing"):
+            return self._assessed(data, target, dict(options))
 
     @abstractmethod
     def _assessed(self, data: Frame, target: Target, options: Saved) -> Assessment: ...
 
     # Any function of the fit
 
+    @showing_progress("Estimating")
     def estimate(
         self,
         function: Callable[[Any], object],

@@ -88,7 +88,7 @@ def fit_imputed(
     n_jobs : int, optional
         The number of processes, as in joblib.
     progress : bool, optional
-        Whether to show a progress bar; by default, on a terminal.
+        Whether to show a progress bar; by default, if slow, on a terminal or in a notebook.
     **options
         For ``from_formula``.
 

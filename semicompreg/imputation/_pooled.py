@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import BoundaryWarning, warn
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import ArrayLike, Column, Frame, Saved, Times
 from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
@@ -124,6 +125,7 @@ class PooledResults(Shell[str], DerivedResults):
         first = self.fits[0]._presentation(labels, check)
         return Presentation(self._fit, first.wording, first.kept)
 
+    @showing_progress("Summarising")
     def _shown(self, alpha: float) -> Shown:
         return Shown(self._fit, self._wording, alpha, self._theta_interval(alpha))
 

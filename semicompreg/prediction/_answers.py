@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats, Ints
 from semicompreg.prediction._landmarks import Accuracy, Interpolation
 from semicompreg.prediction._prediction import room
@@ -114,6 +115,7 @@ class Answers:
             curves = [curve.take(part) for curve in self._predictor.curves]
             columns = self._arithmetic.evaluate(curves, self._predictor.theta)
             self.names = list(columns)
+            step_done()
             return stack(columns)
 
         return _in_parts(solve, rows, self._rows_at_once(gradient=False))

@@ -134,8 +134,11 @@ def runs_for(steps: Steps, marks: Floats) -> Ints:
     """Runs of jumps on each of which a prediction depends about evenly.
 
     They divide the bands, and end at the ``marks``, where that dependence changes abruptly. They
-    are short just after the first mark, for the sake of short horizons.
+    are short just after the first mark, for the sake of short horizons. None spans much of the
+    time, as one could where events are sparse.
     """
     count, reached = len(steps.times), count_reached(steps.times, marks)
     growing = reached[0] + np.floor(1.25 ** np.arange(np.log(count / 4 + 1) / np.log(1.25)))
-    return np.unique(np.concatenate([bands_of(count), reached, growing]).clip(0, count)).astype(int)
+    in_time = count_reached(steps.times, np.linspace(marks.min(), marks.max(), 21))
+    edges = np.concatenate([bands_of(count), reached, growing, in_time])
+    return np.unique(edges.clip(0, count)).astype(int)

@@ -41,7 +41,7 @@ class HistorySeries(NamedTuple):
     history_at: Callable[[float], tuple[Request, Ints]]
 
 
-class Histories(NamedTuple):
+class RowHistories(NamedTuple):
     times: Floats
     groups: list[HistoryGroup]
     series: list[HistorySeries]
@@ -97,7 +97,7 @@ def group_rows(
     read: Callable[[Request], Request],
     time_unit: str | None,
     is_smooth: bool,
-) -> Histories | None:
+) -> RowHistories | None:
     """The rows that share each history; None if one request serves them all.
 
     ``read`` takes the values of one row's columns to those of a request. There are series only
@@ -138,7 +138,7 @@ def group_rows(
             "Every time is before every row's start. times count from the origin, unless you "
             "give relative=True."
         )
-    return Histories(times, groups, series)
+    return RowHistories(times, groups, series)
 
 
 def common_ceiling(request: Request, times: Floats) -> Floats:

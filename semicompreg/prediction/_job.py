@@ -25,7 +25,7 @@ from semicompreg.prediction._prediction import Prediction, room, with_level
 MAX_ANSWERS = 50_000_000
 
 
-class Repeated(Protocol):
+class RepeatedAnswers(Protocol):
     """A ``RepeatedJob`` has these members, and describes them."""
 
     def by_row(self, workings: Sequence[Floats]) -> Iterator[Floats]: ...
@@ -52,7 +52,7 @@ class Job:
     #: Any quicker way than ``blocks`` from the distinct rows' shares to the gradient of their mean.
     mean_gradient: Callable[[Floats], Floats] | None = None
     #: Any quicker way than a job for each to the answers at many values of the parameters.
-    repeated: Repeated | None = None
+    repeated: RepeatedAnswers | None = None
 
     @cached_property
     def time_order(self) -> Ints:

@@ -28,7 +28,7 @@ _KEPT = 20_000_000
 _SAMPLE = 100
 
 
-class Places(NamedTuple):
+class RowPlaces(NamedTuple):
     """Where rows lie. Those of different groups say nothing of each other."""
 
     #: Rows x dimensions, in units of a log hazard.
@@ -50,7 +50,7 @@ class Places(NamedTuple):
 class Landmarks:
     """Rows in the order in which they are worth solving. The order is found as far as needed."""
 
-    def __init__(self, places: Places) -> None:
+    def __init__(self, places: RowPlaces) -> None:
         self._places = places._replace(coordinates=places.coordinates - places.coordinates.mean(0))
         self._candidates = _candidates(self._places)
         self._among = self._places.take(self._candidates)
@@ -105,7 +105,7 @@ class Landmarks:
         return weights
 
 
-def _candidates(places: Places) -> Ints:
+def _candidates(places: RowPlaces) -> Ints:
     """The rows that lie furthest out, one of each group, and an even choice of all."""
     size = len(places.group)
     if size <= _CANDIDATES:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._util._machine import blockwise
+from semicompreg._util._progress import step_done
 from semicompreg._util._types import Column, Floats, Ints
 from semicompreg.prediction._hazard_job import SolvedQuestion
 from semicompreg.prediction._landmarks import Landmarks
@@ -78,4 +79,5 @@ class RepeatedJob(NamedTuple):
                     )
                     for j in range(0, predictor.size, size)
                 ]
+                step_done()
                 yield np.concatenate([stack(part) for part in parts])[predictor.inverse][:, order]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import StepsKey
@@ -19,7 +20,7 @@ from semicompreg.likelihood._blocks import FRAILTY_BLOCK, THETA
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.prediction._bundle import Bundle, patterns_of
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._landmarks import Landmarks, Places
+from semicompreg.prediction._landmarks import Landmarks, RowPlaces
 from semicompreg.prediction._linearised import Linearised
 from semicompreg.prediction._onset import OnsetEffect, onset_patterns
 
@@ -201,12 +202,12 @@ class Predictor:
     def landmarks(self) -> Landmarks:
         return Landmarks(self.places())
 
-    def places(self) -> Places:
+    def places(self) -> RowPlaces:
         """Rows are in one group if their hazards have the same shapes."""
         coordinates = np.hstack([*(curve.linear for curve in self.curves), *self._additive_parts()])
         shapes = [curve.mix for curve in self.curves if curve.mix is not None]
         shapes += [pattern[:, None] for pattern in self._patterns.values()]
-        return Places(coordinates, _distinct(np.hstack([np.empty((self.size, 0)), *shapes]))[1])
+        return RowPlaces(coordinates, _distinct(np.hstack([np.empty((self.size, 0)), *shapes]))[1])
 
     @cached_property
     def probes(self) -> list[Curve]:
@@ -236,6 +237,7 @@ class Predictor:
             moved[k] = replace(curves[k], **{field: getattr(curves[k], field) + step * direction})
             return stack(evaluate(moved, self.theta))
 
+        step_done()
         return (answers_at(STEP) - answers_at(-STEP)) / (2 * STEP)
 
     def slopes(self, evaluate: Evaluate, exact: Differentiate | None) -> Floats:

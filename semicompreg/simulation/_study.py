@@ -107,7 +107,7 @@ def run_study(
     n_jobs : int, optional
         The number of processes, as in joblib. Its ``parallel_config`` chooses another backend.
     progress : bool, optional
-        Whether to show a progress bar; by default, on a terminal.
+        Whether to show a progress bar; by default, if slow, on a terminal or in a notebook.
     checkpoint : path, optional
         A file to which each replicate is added. A later call with the same seed resumes from it,
         and may raise `nrep`. Delete it if you change `generate` or `fit`.

@@ -11,7 +11,7 @@ from semicompreg._util._exceptions import check_alpha, check_choice
 from semicompreg._util._replicates import check_nrep
 from semicompreg.inference._functions import ErrorMethod, Estimated, FunctionOfFit, Position
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.uncertainty._forecaster import Forecaster, Scenarios
+from semicompreg.uncertainty._forecaster import Asked, Forecaster, Scenarios
 
 
 class UsualFit(Protocol):
@@ -30,16 +30,16 @@ class Uncertainty(ABC, Generic[R]):
     """It is told how a usual fit gives a quantity, and combines that over the fits that it has."""
 
     @abstractmethod
-    def values(self, quantity: Callable[[R], pd.DataFrame]) -> pd.DataFrame:
-        """The point estimates."""
+    def values(self, asked: Asked) -> pd.DataFrame:
+        """What ``predict`` returns."""
 
     @abstractmethod
     def prediction(
         self,
         with_errors: Callable[[R], Prediction],
-        values: Callable[[R], pd.DataFrame] | None = None,
+        asked: Asked | None = None,
     ) -> Prediction:
-        """The estimates with their errors. ``values`` is any quicker way to one fit's estimates."""
+        """The estimates with their errors. Give ``asked`` if they are those of ``values``."""
 
     @abstractmethod
     def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:

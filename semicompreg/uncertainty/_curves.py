@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import ExtrapolationWarning, check_alpha, quietly, warn
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import ArrayLike, Floats, Frame
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_jobs import RowHazards, steps_of_rows
@@ -76,6 +77,7 @@ def hazard_curve(
     return HazardCurve.of(transition.name, times, band, captions, transition.has_jumps)
 
 
+@showing_progress("Predicting")
 def survival_quantiles(
     forecaster: Forecaster, uncertainty: Uncertainty[Any], asked: Asked, q: ArrayLike, alpha: float
 ) -> pd.DataFrame:
@@ -98,7 +100,7 @@ def survival_quantiles(
             covariance = fit._forecaster.covariance(job.runs)
             return job.with_errors(asked.average, asked.weights, covariance)
 
-        survival = uncertainty.prediction(with_errors, lambda fit: fit._forecaster.values(at_times))
+        survival = uncertainty.prediction(with_errors, at_times)
         return np.reshape([survival.predicted, *survival.conf_int(alpha)], (-1, len(times)))
 
     span = cast(HazardFitter, forecaster.fitter).structure.last_time

@@ -18,20 +18,20 @@ from semicompreg.inference._functions import (
 from semicompreg.optimize._constraints import Constraints
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
-from semicompreg.uncertainty._forecaster import Scenarios, noting_runs
+from semicompreg.uncertainty._forecaster import Asked, Scenarios, noting_runs
 
 
 @dataclass(frozen=True)
 class DeltaMethod(Uncertainty[R]):
     fit: R
 
-    def values(self, quantity: Callable[[R], pd.DataFrame]) -> pd.DataFrame:
-        return quantity(self.fit)
+    def values(self, asked: Asked) -> pd.DataFrame:
+        return self.fit._forecaster.values(asked)
 
     def prediction(
         self,
         with_errors: Callable[[R], Prediction],
-        values: Callable[[R], pd.DataFrame] | None = None,
+        asked: Asked | None = None,
     ) -> Prediction:
         return with_errors(self.fit)
 

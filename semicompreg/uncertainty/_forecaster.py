@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._util._exceptions import public_caller, read_flag, warn
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import Column, Floats, Frame, Saved
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous.partitioned._cohort import PartitionedCohort
@@ -110,6 +111,7 @@ class Forecaster:
             return job
         return replace(job, population=job.population._replace(resampled=self.resampled))
 
+    @showing_progress("Predicting")
     def values(self, asked: Asked) -> pd.DataFrame:
         """What ``predict`` returns."""
         if read_flag("wide", asked.wide) and asked.average:

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import quietly
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._replicates import check_nrep
 from semicompreg._util._types import Column, Floats, Frame
 from semicompreg.inference._functions import ErrorMethod, Estimated, Position
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
-from semicompreg.uncertainty._forecaster import Scenarios
+from semicompreg.uncertainty._forecaster import Asked, Scenarios
 
 #: The number of draws at which shared work is checked, and the error that is allowed in it, as a
 #: share of the draws' median distance from their median. Their own noise is twenty times as large.
@@ -30,19 +31,32 @@ class PosteriorDraws(Uncertainty[R]):
     #: How many of them a prediction uses.
     nrep: int
 
-    def values(self, quantity: Callable[[R], pd.DataFrame]) -> pd.DataFrame:
-        frame = quantity(self.fit)
-        frame[:] = np.median(self.at_draws(quantity), axis=0)
+    @showing_progress("Predicting")
+    def values(self, asked: Asked) -> pd.DataFrame:
+        frame = self.fit._forecaster.values(asked)
+        frame[:] = np.median(self._values_at_draws(asked), axis=0)
         return frame
 
     def prediction(
         self,
         with_errors: Callable[[R], Prediction],
-        values: Callable[[R], pd.DataFrame] | None = None,
+        asked: Asked | None = None,
     ) -> Prediction:
         prediction = with_errors(self.fit)
-        draws = self.at_draws(values or (lambda fit: with_errors(fit).predicted))
-        return prediction._from_draws(draws)
+        if asked is None:
+            return prediction._from_draws(self.at_draws(lambda fit: with_errors(fit).predicted))
+        return prediction._from_draws(self._values_at_draws(asked))
+
+    def _values_at_draws(self, asked: Asked) -> Floats:
+        if not asked.wide:
+            draws = self._of_job(
+                lambda fit: fit._forecaster.job(asked.exog, asked.request),
+                average=asked.average,
+                weights=asked.weights,
+            )
+            if draws is not None:
+                return draws
+        return self.at_draws(lambda fit: fit._forecaster.values(asked))
 
     def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
         def means(case: Frame) -> Floats:

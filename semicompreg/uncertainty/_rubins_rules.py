@@ -13,7 +13,7 @@ from semicompreg.inference._functions import ErrorMethod, Estimated, with_wald_l
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty
 from semicompreg.uncertainty._delta_method import DeltaMethod
-from semicompreg.uncertainty._forecaster import Scenarios
+from semicompreg.uncertainty._forecaster import Asked, Scenarios
 
 
 @dataclass(frozen=True)
@@ -22,16 +22,16 @@ class RubinsRules(Uncertainty[R]):
     #: The degrees of freedom that complete data would have.
     complete_df: float
 
-    def values(self, quantity: Callable[[R], pd.DataFrame]) -> pd.DataFrame:
+    def values(self, asked: Asked) -> pd.DataFrame:
         with WarnOnce():
-            frames = [quantity(fit) for fit in self.fits]
+            frames = [fit._forecaster.values(asked) for fit in self.fits]
         _check_same_rows(frames)
         return sum(frames[1:], frames[0]) / len(frames)
 
     def prediction(
         self,
         with_errors: Callable[[R], Prediction],
-        values: Callable[[R], pd.DataFrame] | None = None,
+        asked: Asked | None = None,
     ) -> Prediction:
         with WarnOnce():
             predictions = [with_errors(fit) for fit in self.fits]

@@ -17,9 +17,9 @@ from semicompreg._util._types import Floats, Frame, Saved
 from semicompreg.fitting._joined_jumps import FEWEST
 from semicompreg.fitting._jump_errors import Edges, count_runs, places_of_runs
 from semicompreg.fitting._spread_steps import PARTS
+from semicompreg.prediction._answers import AnswerBlock
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
-from semicompreg.prediction._predictor import AnswerBlock
 from semicompreg.uncertainty._forecaster import Forecaster
 
 #: An answer stands if its typical move is within this share of its standard error, or else within

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from semicompreg import DropoutIllnessDeath, MultiState, Piecewise, simulate_multistate
 from semicompreg.models.dropout._question import DropoutQuestion
 from semicompreg.models.illness_death._question import ThreeStateQuestion
-from semicompreg.models.multistate._three_states import Roles
+from semicompreg.models.multistate._three_states import IllnessRoles
 from semicompreg.prediction import _answers, _hazard_job, _histories
-from semicompreg.prediction._landmarks import Accuracy, Interpolation, Landmarks, Places
+from semicompreg.prediction._landmarks import Accuracy, Interpolation, Landmarks, RowPlaces
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._series import SolvedSeries
 from semicompreg.uncertainty._posterior_draws import PosteriorDraws
@@ -68,7 +68,8 @@ MANY_ROWS = {
 def test_interpolated_rows_are_as_if_each_were_solved(case, monkeypatch):
     make, request = MANY_ROWS[case]
     result = make()
-    weights = np.random.default_rng(0).exponential(size=len(result.predict(**request, wide=True)))
+    request = {"exog": cohort(seed=1)[["x", "z"]], **request}
+    weights = np.random.default_rng(0).exponential(size=400)
     options = [{}, {"average": True, "agg_weights": weights}]
     solved = counting(monkeypatch, Predictor, "slopes", lambda predictor: predictor.size)
     quick = [result.get_prediction(**request, **more) for more in options]
@@ -90,18 +91,22 @@ def test_an_interpolation_keeps_its_accuracy_or_gives_way(seed, dimensions, spre
         alive = np.exp(-risk) + has_kink * np.abs(linear[rows, 0]) / 100
         return np.column_stack([alive, 1 - alive, np.full(len(rows), np.nan)])
 
-    accuracy = Accuracy(remoteness=1e-4, allowed=lambda values: 1e-5)
-    found = Interpolation(Landmarks(Places(linear, group)), solve, accuracy, width=3)
+    accuracy = Accuracy(remoteness=1e-4, allowed=lambda values: np.full(values.shape, 1e-5))
+    found = Interpolation(Landmarks(RowPlaces(linear, group)), solve, accuracy, width=3)
     rows = np.arange(1500)
     np.testing.assert_allclose(found(rows), solve(rows), atol=1e-5, rtol=0)
     np.testing.assert_allclose(found(rows)[:, :2].sum(axis=1), 1, atol=1e-7)
 
 
+AT_ENTRY = {"frailty_at": "entry"}
 OWN_TIMES = {
     "relative": ({}, {"start": "t", "times": [0, 1, 3], "relative": True}),
-    "absolute": ({}, {"start": "t", "entry": "t", "times": [2.5, 6]}),
+    "absolute": (AT_ENTRY, {"start": "t", "entry": "t", "times": [2.5, 6]}),
     "kinks": ({"baseline": Piecewise([2])}, {"start": "t", "times": 1.5, "relative": True}),
-    "onset about entry": ({}, {"state": "ill", "onset": "t", "entry": 2, "start": 3, "times": 5}),
+    "onset about entry": (
+        AT_ENTRY,
+        {"state": "ill", "onset": "t", "entry": 2, "start": 3, "times": 5},
+    ),
 }
 
 
@@ -145,7 +150,7 @@ def test_three_states_have_the_predictions_of_any_graph(options, two_deaths, mon
         rows["to_state"] = rows.to_state.astype(object)
         rows.loc[(rows.from_state == "healthy") & (rows.to_state == "dead"), "to_state"] = death
     out_of_order = [("ill", "dead"), ("healthy", death), ("healthy", "ill")]
-    options = {"frailty": "gamma", "transitions": out_of_order, **options}
+    options = {"frailty": "gamma", "transitions": out_of_order, **AT_ENTRY, **options}
     result = MultiState.from_formula(f"{SPELL} ~ x", rows, id="id", **options).fit()
     requests = [
         {"which": "cumulative_incidence", "start": 1},
@@ -153,8 +158,8 @@ def test_three_states_have_the_predictions_of_any_graph(options, two_deaths, mon
         {"which": "stay", "start": 1, "entry": 0.5},
     ]
     quick = [result.get_prediction({"x": 1}, [3, 5], **request) for request in requests]
-    assert Roles.of(result.model._fitter.structure.graph) is not None
-    monkeypatch.setattr(Roles, "of", lambda graph: None)
+    assert IllnessRoles.of(result.model._fitter.structure.graph) is not None
+    monkeypatch.setattr(IllnessRoles, "of", lambda graph: None)
     for first, request in zip(quick, requests, strict=True):
         assert_alike(first, result.get_prediction({"x": 1}, [3, 5], **request), values=1e-4)
 

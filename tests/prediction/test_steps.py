@@ -8,8 +8,8 @@ from helpers import ALL_COX, SPELL, Y, as_spells, cohort, constant_rates, fit, r
 import semicompreg as sc
 from semicompreg import Cox
 from semicompreg.fitting import _jump_errors
-from semicompreg.models.illness_death import _stepped_solver
 from semicompreg.prediction import _hazard_job
+from semicompreg.prediction.three_states import _stepped_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 ROW = {"x": 0.5, "z": 1}

@@ -29,7 +29,7 @@ from semicompreg.data.frames._lazy import joined_categories
 
 T = TypeVar("T")
 U = TypeVar("U")
-#: Whether each pass has a progress bar. None means on a terminal.
+#: Whether each pass has a progress bar. None means one that is slow.
 SHOW_PROGRESS: ContextVar[bool | None] = ContextVar("shown", default=None)
 _KEY = "_semicompreg_key"
 
@@ -189,9 +189,7 @@ def _compute(tasks: list[Any], title: str) -> list[Any]:
     import dask
     from dask.callbacks import Callback
 
-    with progress_bar(
-        SHOW_PROGRESS.get(), " partitions", len(tasks), title, leave=False
-    ) as advance:
+    with progress_bar(SHOW_PROGRESS.get(), " partitions", len(tasks), title) as advance:
         if (client := current_client()) is None:
             keys = {task.key for task in tasks}
             count = Callback(posttask=lambda key, *_: advance(key in keys))

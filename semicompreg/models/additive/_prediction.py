@@ -9,7 +9,6 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
-from semicompreg.models.illness_death._process import Exposure, Process
 from semicompreg.models.illness_death._transitions import H1
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import (
@@ -23,6 +22,7 @@ from semicompreg.prediction._predictor import (
 )
 from semicompreg.prediction._quadrature import ByRows
 from semicompreg.prediction._request import read_frailty
+from semicompreg.prediction.three_states._process import Exposure, Process
 
 
 @dataclass(frozen=True)

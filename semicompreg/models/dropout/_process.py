@@ -11,9 +11,9 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 from semicompreg.likelihood._onsets import unit_rule
-from semicompreg.models.illness_death._process import Exposure, Process
 from semicompreg.models.illness_death._transitions import H1, H2, H4, H5
 from semicompreg.prediction._quadrature import ByRows
+from semicompreg.prediction.three_states._process import Exposure, Process
 
 #: Up to this many values of the baselines are kept, rather than computed again for more rows.
 _KEPT = 2_000_000

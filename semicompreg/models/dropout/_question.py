@@ -38,15 +38,7 @@ class DropoutQuestion(ThreeStateQuestion):
         has_onsets = any(curve.onset is not None for curve in probes)
         if history.ill or has_onsets or isinstance(self.estimand, Rate):
             return super()._solver_of(probes, theta, times)
-        process = self._process_type(
-            probes,
-            distribution=self._spec.distribution,
-            theta=theta,
-            markov=True,
-            history=history,
-            last_time=self._last_time,
-        )
-        process.check_past()
+        self._process(probes, theta).check_past()
         past = read_past(_GRAPH, HEALTHY, start=history.start, onset=None, entry=history.entry)
         transitions = list(_MOVES.values())
         solver = GraphSolver(

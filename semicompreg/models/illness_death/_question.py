@@ -11,13 +11,10 @@ from semicompreg._util._types import Floats
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.illness_death._process import History, Process
-from semicompreg.models.illness_death._solver import ThreeStateSolver
-from semicompreg.models.illness_death._stepped_solver import SteppedThreeStateSolver
 from semicompreg.models.illness_death._transitions import H1, H3, ROUTES
 from semicompreg.models.illness_death.frailties._prediction import CompoundProcess
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._estimands import Estimand, ExpectedTime, ExplanatoryHazardRatio, Rate
+from semicompreg.prediction._estimands import ExpectedTime, ExplanatoryHazardRatio, Rate
 from semicompreg.prediction._question import Question, read_times_asked
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request, read_entry, read_time
@@ -33,6 +30,9 @@ from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import Past
 from semicompreg.prediction.graph._question import GraphQuestion
 from semicompreg.prediction.graph._stepped import roughly_continuous
+from semicompreg.prediction.three_states._process import History, Process
+from semicompreg.prediction.three_states._solver import ThreeStateSolver
+from semicompreg.prediction.three_states._stepped_solver import SteppedThreeStateSolver
 
 #: At up to so many times, each of many rows has its probabilities worked out.
 _FEW_TIMES = 5
@@ -54,45 +54,6 @@ def read_history(request: Request, frailty: float | None, from_origin: bool) -> 
         )
     entry = read_entry(request.entry, start, from_origin)
     return History(start=start, ill=ill, onset=onset, entry=entry, frailty=frailty)
-
-
-def three_state_solver(
-    spec: Specification[Transition],
-    process_type: type[Process],
-    probes: list[Curve],
-    theta: float | Compound,
-    *,
-    markov: bool,
-    history: History,
-    last_time: float,
-    times: Floats,
-    estimand: Estimand,
-) -> Solver:
-    if spec.has_jumps:
-        return SteppedThreeStateSolver(
-            probes,
-            distribution=spec.distribution,
-            markov=markov,
-            history=history,
-            times=times,
-            gives_times=isinstance(estimand, ExpectedTime),
-        )
-
-    def process_of(curves: list[Curve], theta: float | Compound) -> Process:
-        if isinstance(theta, Compound):
-            return CompoundProcess(
-                curves, theta, markov=markov, history=history, last_time=last_time
-            )
-        return process_type(
-            curves,
-            distribution=spec.distribution,
-            theta=theta,
-            markov=markov,
-            history=history,
-            last_time=last_time,
-        )
-
-    return ThreeStateSolver(process_of, process_of(probes, theta), times)
 
 
 class ThreeStateQuestion(Question):
@@ -131,16 +92,29 @@ class ThreeStateQuestion(Question):
         return self._solver_of(probes, theta, times)
 
     def _solver_of(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
-        return three_state_solver(
-            self._spec,
-            self._process_type,
-            probes,
-            theta,
+        if self._spec.has_jumps:
+            return SteppedThreeStateSolver(
+                probes,
+                distribution=self._spec.distribution,
+                markov=self._markov,
+                history=self._history,
+                times=times,
+                gives_times=isinstance(self.estimand, ExpectedTime),
+            )
+        return ThreeStateSolver(self._process, self._process(probes, theta), times)
+
+    def _process(self, curves: list[Curve], theta: float | Compound) -> Process:
+        if isinstance(theta, Compound):
+            return CompoundProcess(
+                curves, theta, markov=self._markov, history=self._history, last_time=self._last_time
+            )
+        return self._process_type(
+            curves,
+            distribution=self._spec.distribution,
+            theta=theta,
             markov=self._markov,
             history=self._history,
             last_time=self._last_time,
-            times=times,
-            estimand=self.estimand,
         )
 
     @property

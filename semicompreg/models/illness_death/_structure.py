@@ -37,7 +37,6 @@ from semicompreg.models.illness_death._lives import (
 )
 from semicompreg.models.illness_death._nonnegative import NonNegative, NonNegativePast
 from semicompreg.models.illness_death._paths import IllnessDeathPaths
-from semicompreg.models.illness_death._process import Process
 from semicompreg.models.illness_death._question import ThreeStateQuestion, question_on_a_path
 from semicompreg.models.illness_death._transitions import H1, H3, H5, ROUTES
 from semicompreg.nonparametric._observed import Observed, exact_times, grouping_of
@@ -47,6 +46,7 @@ from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request
+from semicompreg.prediction.three_states._process import Process
 from semicompreg.simulation._observation import (
     Visits,
     at_visits,

@@ -7,15 +7,17 @@ from typing import NamedTuple, Self
 
 from semicompreg._states import DEAD_AFTER_ILLNESS, HEALTHY, ILL, StateGraph
 from semicompreg._util._types import Floats
-from semicompreg.models.illness_death._process import History, Process
-from semicompreg.models.illness_death._question import three_state_solver
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._estimands import ExpectedTime
 from semicompreg.prediction._renamed import RenamedSolver
 from semicompreg.prediction._solver import Solver, StateSum
 from semicompreg.prediction.graph._question import GraphQuestion
+from semicompreg.prediction.three_states._process import History, Process
+from semicompreg.prediction.three_states._solver import ThreeStateSolver
+from semicompreg.prediction.three_states._stepped_solver import SteppedThreeStateSolver
 
 
-class Roles(NamedTuple):
+class IllnessRoles(NamedTuple):
     """The parts that a graph's transitions and states play in illness and death."""
 
     #: The numbers of h1, h2 and h3.
@@ -45,8 +47,8 @@ class Roles(NamedTuple):
 class MultiStateQuestion(GraphQuestion):
     """A question on any graph, which goes to the solvers of illness and death where they apply."""
 
-    def _roles(self) -> Roles | None:
-        roles = Roles.of(self._graph)
+    def _roles(self) -> IllnessRoles | None:
+        roles = IllnessRoles.of(self._graph)
         has_path = len(self._curve_graph.pairs) > len(self._graph.pairs)
         if roles is None or has_path or self._is_rate:
             return None
@@ -70,17 +72,31 @@ class MultiStateQuestion(GraphQuestion):
             frailty=self._history.person.frailty,
         )
         markov = not self._graph.resets[roles.transitions[-1]]
-        solver = three_state_solver(
-            self._spec,
-            Process,
-            [probes[k] for k in roles.transitions],
-            theta,
-            markov=markov,
-            history=history,
-            last_time=self._last_time,
-            times=times,
-            estimand=self.estimand,
-        )
+        probes = [probes[k] for k in roles.transitions]
+        distribution = self._spec.distribution
+
+        def process_of(curves: list[Curve], theta: float) -> Process:
+            return Process(
+                curves,
+                distribution=distribution,
+                theta=theta,
+                markov=markov,
+                history=history,
+                last_time=self._last_time,
+            )
+
+        solver: Solver
+        if self._spec.has_jumps:
+            solver = SteppedThreeStateSolver(
+                probes,
+                distribution=distribution,
+                markov=markov,
+                history=history,
+                times=times,
+                gives_times=isinstance(self.estimand, ExpectedTime),
+            )
+        else:
+            solver = ThreeStateSolver(process_of, process_of(probes, theta), times)
         return RenamedSolver(
             solver,
             self._graph,

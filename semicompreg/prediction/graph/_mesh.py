@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._flows import (
@@ -118,6 +119,7 @@ class MeshSolver:
             values *= weights[part]
             if not is_stepwise:
                 rough[:, owners] += np.add.reduceat(roughness(values[..., :1]), starts, axis=1)
+            step_done()
             if not total.size:
                 total = np.zeros((*values.shape[:2], rows, *shape))
             total[:, :, owners] += np.add.reduceat(values, starts, axis=2)

@@ -22,7 +22,7 @@ class _Clock(NamedTuple):
     entered: float
 
 
-class Rates:
+class GraphRates:
     """Where covariates change, a transition has a curve for each period, and they are summed."""
 
     def __init__(

@@ -15,7 +15,7 @@ from semicompreg.prediction._predictor import STEP, Columns, stack
 from semicompreg.prediction._solver import Solver, StateSum, StateSums
 from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES, OpenMoves
 from semicompreg.prediction.graph._occupancy import FrailtyKnowledge, Occupancy
-from semicompreg.prediction.graph._rates import Rates
+from semicompreg.prediction.graph._rates import GraphRates
 from semicompreg.prediction.graph._stepped import SteppedOccupancy
 
 #: An unlimited horizon is approached through these multiples of the end of the data.
@@ -82,7 +82,7 @@ class GraphSolver(Solver):
     def _rates(self, curves: list[Curve], cumulative: bool) -> Columns:
         history = self._history
         frailty = history.person.frailty or 1.0
-        rates = Rates(self.graph, history.start, history.entered, self._times, frailty)
+        rates = GraphRates(self.graph, history.start, history.entered, self._times, frailty)
         if self._gives_derivatives:
             return rates.derivatives(curves, cumulative)
         return rates.values(curves, cumulative)

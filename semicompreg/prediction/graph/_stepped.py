@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from semicompreg._states import StateGraph
+from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._piecewise import StepHazard
@@ -92,6 +93,7 @@ class _CellFlow:
         values, slopes = flow(
             open_moves, curves, mixture.risks(curves), self.cells, readout, derivatives
         )
+        step_done()
         full_shape = *shape, *values.shape[1:]
         return values.reshape(full_shape), [
             slope.reshape(*full_shape, slope.shape[-1]) for slope in slopes

@@ -8,7 +8,7 @@ from scipy import integrate, linalg, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg import ExtrapolationWarning, Piecewise
-from semicompreg.models.multistate._three_states import Roles
+from semicompreg.models.multistate._three_states import IllnessRoles
 
 CYCLE = [("healthy", "ward"), ("ward", "healthy"), ("healthy", "dead"), ("ward", "dead")]
 CHAIN = [("healthy", "a"), ("a", "b"), ("healthy", "b"), ("b", "dead")]
@@ -18,7 +18,7 @@ THREE = [("healthy", "ill"), ("healthy", "dead"), ("ill", "dead")]
 @pytest.fixture(autouse=True)
 def by_the_solvers_of_any_graph(monkeypatch):
     """Three states would go to the solvers of illness and death, which are the other route here."""
-    monkeypatch.setattr(Roles, "of", lambda graph: None)
+    monkeypatch.setattr(IllnessRoles, "of", lambda graph: None)
 
 
 def build(rows, right="1", **options):

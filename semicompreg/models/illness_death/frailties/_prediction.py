@@ -8,11 +8,11 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._blocks import FRAILTY_BLOCK
-from semicompreg.models.illness_death._process import Exposure, History, Process
 from semicompreg.models.illness_death._transitions import H1, ROUTES
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import STEP, CovariateRows, Evaluate, Predictor, stack
 from semicompreg.prediction._quadrature import ByRows
+from semicompreg.prediction.three_states._process import Exposure, History, Process
 
 
 class CompoundPredictor(Predictor):

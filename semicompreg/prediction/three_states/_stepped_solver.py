@@ -12,16 +12,15 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._states import HEALTHY, ILL, StateGraph
+from semicompreg._states import H1, H2, H3, HEALTHY, ILL, StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
-from semicompreg.models.illness_death._process import History
-from semicompreg.models.illness_death._solver import summed
-from semicompreg.models.illness_death._transitions import H1, H2, H3
 from semicompreg.prediction._cells import divide, jump_times, sums_of_jumps
 from semicompreg.prediction._curves import CumulativeHazards, Curve
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._solver import Solver, StateSums
+from semicompreg.prediction.three_states._process import History
+from semicompreg.prediction.three_states._solver import summed
 
 _CELLS = 500
 #: The points at which deaths after illness are found, for their integral over time.

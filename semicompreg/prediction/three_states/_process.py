@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._states import H1, H2, H3
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
-from semicompreg.models.illness_death._transitions import H1, H2, H3
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._quadrature import ByRows
 from semicompreg.prediction._request import read_frailty

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from semicompreg._states import HEALTHY, ILL, STATES, StateGraph
+from semicompreg._states import H1, H2, H3, HEALTHY, ILL, STATES, StateGraph
 from semicompreg._util._types import Floats
-from semicompreg.models.illness_death._process import Process
-from semicompreg.models.illness_death._transitions import H1, H2, H3
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._quadrature import ByRows, Nodes, QuadratureRule, fit_rule
 from semicompreg.prediction._solver import Solver, StateSums
+from semicompreg.prediction.three_states._process import Process
 
 Integrand = Callable[[Process, Nodes], ByRows]
 

@@ -1,0 +1,1 @@
+"""The solvers that are made for illness and death."""
