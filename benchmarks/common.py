@@ -18,12 +18,14 @@ import pandas as pd
 WEIBULL_MODEL = {"baseline": "weibull", "clock": "semi-markov"}
 
 
-def timed(job: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The median time after one run to warm up, and the result."""
-    result, seconds = job(), []
+def timed(job: Callable[[], Any], repeats: int, warm_up: bool = True) -> tuple[float, Any]:
+    """The median time, by default after one run to warm up, and the result."""
+    if warm_up:
+        job()
+    seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
-        job()
+        result = job()
         seconds.append(time.perf_counter() - start)
     return statistics.median(seconds), result
 

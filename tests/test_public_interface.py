@@ -18,6 +18,7 @@ NEW_DEFAULTS = {
     "LongitudinalBivariate": ["rule"],
     "sensitivity": ["rules"],
     "kendall_tau": ["method"],
+    "fit": ["progress"],
 }
 
 

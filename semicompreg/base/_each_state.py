@@ -12,6 +12,7 @@ from semicompreg._util._exceptions import (
     collecting,
     warn,
 )
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import ArrayLike, Frame
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.prediction._prediction import Prediction
@@ -29,6 +30,7 @@ class _OfHazards(Protocol):
     def get_prediction(self) -> Callable[..., Prediction]: ...
 
 
+@showing_progress("Predicting")
 def transition_matrix(
     self: _OfHazards,
     exog: Frame = None,
@@ -60,6 +62,7 @@ def transition_matrix(
     return pd.concat(rows).set_axis(pd.Index(graph.states, name="from", tupleize_cols=False))
 
 
+@showing_progress("Predicting")
 def mean_stays(
     self: _OfHazards,
     exog: Frame = None,

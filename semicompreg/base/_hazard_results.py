@@ -16,6 +16,7 @@ from semicompreg._util._exceptions import (
     collecting,
     warn,
 )
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Times
 from semicompreg.base import _each_state, _effects_over_time
 from semicompreg.base._model import HazardModel
@@ -440,6 +441,7 @@ class HazardResults(Results[H, Quantity]):
             panels = panels[:1]
         return plot_schoenfeld(panels, alpha, ax)
 
+    @showing_progress("Summarising")
     def plot_profile(
         self, name: str = "theta", *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:

@@ -298,6 +298,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             raise ValueError("The model has no smooth terms. Use baseline='smooth', or s(x).")
         return smooth_table(self._fit)
 
+    @showing_progress("Testing")
     def compare_lr_test(self, restricted: Self) -> LikelihoodRatioTest:
         """Test a smaller model, fitted to the same rows, against this one.
 
@@ -323,6 +324,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             raise TypeError(f"restricted must be another {type(self).__name__}.")
         return test_nested(self._fitter, self._fit, restricted._fitter, restricted._fit)
 
+    @showing_progress("Testing")
     def test_frailty(self) -> LikelihoodRatioTest:
         """The likelihood-ratio test of theta = 0.
 
@@ -357,6 +359,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         if self._estimate.null_start is not None and self._fitter.can_read_rows:
             self._estimate = self._estimate.with_null(self._fitter.problem)
 
+    @showing_progress("Summarising")
     def profile_conf_int(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
         """The values of one parameter that a likelihood-ratio test would not reject.
 
@@ -385,6 +388,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             lower, upper = _hull(np.array([(lower, upper), *others]))
         return (float(np.exp(lower)), float(np.exp(upper))) if name == "theta" else (lower, upper)
 
+    @showing_progress("Testing")
     def check(self, alpha: float = STRONG) -> ModelCheck:
         """What in the model the data contradict, each with what to try.
 

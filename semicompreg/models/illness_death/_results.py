@@ -7,6 +7,7 @@ import pandas as pd
 
 from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import public_caller
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import ArrayLike, Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
@@ -122,6 +123,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         return self._predict(exog, average, agg_weights, wide, **request)
 
+    @showing_progress("Testing")
     def test_loadings(self) -> LikelihoodRatioTest:
         """The likelihood-ratio test that the loadings are all equal, and so all 1.
 
@@ -210,6 +212,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         """
         return self._simulate(rng, visits=visits)
 
+    @showing_progress("Predicting")
     def plot_fit(
         self,
         times: ArrayLike | None = None,

@@ -15,6 +15,7 @@ from semicompreg._util._exceptions import (
     warn,
 )
 from semicompreg._util._machine import blockwise
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._replicates import check_nrep
 from semicompreg._util._types import ArrayLike, Column, Draw, Floats, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
@@ -294,6 +295,7 @@ class MultiStateResults(HazardResults["MultiState"]):
             groups = seen.by
         return course_table(sample, self.model.states, groups, ages)
 
+    @showing_progress("Predicting")
     def prevalence(
         self, times: ArrayLike | None = None, *, alpha: float = 0.05, nrep: int = 50, rng: Seed = 0
     ) -> pd.DataFrame:
@@ -346,6 +348,7 @@ class MultiStateResults(HazardResults["MultiState"]):
             )
             return prevalence_table(redrawing, grid, alpha, nrep, np.random.default_rng(rng))
 
+    @showing_progress("Predicting")
     def plot_fit(
         self,
         times: ArrayLike | None = None,
