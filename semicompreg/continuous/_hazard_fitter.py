@@ -1,5 +1,6 @@
 """The fitter of every model of hazards. A ``Structure`` and a ``FrailtyAction`` say which."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -372,10 +373,17 @@ class HazardFitter(Fitter[Transition]):
 
     def _coarse(self) -> Problem:
         """The problem without penalties, with integrals that are only fine enough for a choice."""
-        spec, structure = self.spec, self.structure
-        if self.remote or not structure.coarse_level or not structure.is_approximate(spec):
+        if not self.structure.coarse_level or not self._is_approximate:
             return self.unpenalised
-        return self.under_constraints(self.action.problem(spec, structure, structure.coarse_level))
+        twin = copy.copy(self)
+        vars(twin).pop("unpenalised", None)
+        twin.level = self.structure.coarse_level
+        return twin.unpenalised
+
+    @property
+    def _is_approximate(self) -> bool:
+        """Whether a higher level makes the likelihood more accurate."""
+        return self.remote.has_unseen if self.remote else self.structure.is_approximate(self.spec)
 
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
         return self.action.within(self.unpenalised, working)
@@ -394,10 +402,8 @@ class HazardFitter(Fitter[Transition]):
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
         is_surveyed = start is not None and start is self.smoothing.start
         found = run(start, self.survey if is_surveyed else None)
-        remote = self.remote
-        approximate = remote.has_unseen if remote else self.structure.is_approximate(self.spec)
         failures = 0
-        while approximate and np.isfinite(found.best.at.value):
+        while self._is_approximate and np.isfinite(found.best.at.value):
             if not found.best.converged:
                 failures += 1
             if failures > 1:  # so the quadrature is not why the search fails
@@ -419,7 +425,7 @@ class HazardFitter(Fitter[Transition]):
         transitions = self.spec.transitions
         if not any(t.timing.terms for t in transitions):
             return found, []
-        in_memory = self.pilot if remote else self
+        in_memory = self.pilot if self.remote else self
         return found, rough_timing(transitions, in_memory.matrices, found.best.x)
 
     def _finer(self, working: Floats) -> tuple[float, Level | None]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -116,17 +117,39 @@ class ThetaProfile:
     def _scanned(self) -> list[Maximum]:
         """The maxima along the grid, in order of theta."""
         centre = float(self._centre[THETA])
-        scanned = [self._at(centre)]
+        self._at(centre)
+        values = [centre]
         # With loadings the profile levels off, at values of theta that are slow to integrate.
         worst = HOPELESS * (1 if self._problem.coordinates.loadings else 2)
         for side in (-1, 1):
+            outwards = []
             for value in self._grid[side * (self._grid - centre) > 1e-9][::side]:
                 maximum = self._at(value, rough=True)
-                scanned.append(maximum)
+                outwards.append(value)
                 hopeless = self._point(maximum).deviance > worst
                 if not is_finite(maximum.at) or (hopeless and side * profile_slope(maximum) < 0):
                     break
-        return sorted(scanned, key=lambda maximum: maximum.x[THETA])
+            for outer, inner in pairwise(reversed(outwards)):
+                self._follow_back(outer, inner)
+            values += outwards
+        return [self._maxima[value] for value in sorted(values)]
+
+    def _follow_back(self, outer: float, inner: float) -> None:
+        """Where the scan has crossed to another ridge, see if that is also higher further in."""
+        far, near = self._maxima[outer], self._maxima[inner]
+        if not far.converged or self._point(far).deviance > HOPELESS:
+            return
+        expected = along_profile(near, outer)
+        if expected is not None and np.abs(far.x - expected).max() < 1:
+            return
+        start = along_profile(far, inner)
+        if start is None:
+            start = with_theta(without_theta(far.x), inner)
+        fixed = np.eye(len(start))[[THETA]]
+        other = self._maximise(start, _MAXITER, fixed=fixed, trust=_TOLERANCE)
+        if other.converged and other.at.value > near.at.value + _ROUGH:
+            self._maxima[inner] = other
+            self._rough.discard(inner)
 
     def rivals(self, critical: float) -> list[ProfilePoint]:
         """The other peaks that the likelihood-ratio test keeps."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import LY, VISITS, assert_same_fit, at_visits, cohort
+from helpers import LY, VISITS, assert_same_fit, at_visits, cohort, expected_warnings
 
 from semicompreg import IllnessDeath
 from semicompreg.fitting import _search
@@ -41,3 +41,11 @@ def test_a_scan_of_very_large_data_holds_theta_at_each_value(monkeypatch):
     for point in found.scan:
         exact = problem.maximize_from(point.x, 50, fixed=fixed).at.value
         assert abs(point.at.value - exact) < 0.05 + (found.best.at.value - exact) / 10
+
+
+def test_the_profile_of_theta_follows_a_second_ridge_back_into_the_interval():
+    data = cohort(60, seed=37, theta=1.0)
+    with expected_warnings():
+        fit = IllnessDeath.from_formula(f"{LY} ~ x + z + g", data, clock="semi-markov").fit()
+    # On the ridge that the estimate lies on, the limit would be 0.60.
+    assert fit.profile_conf_int("log_theta")[1] == pytest.approx(1.274, abs=0.01)
