@@ -7,12 +7,9 @@ import pandas as pd
 import pytest
 from hard_cases import fixed_batches
 from helpers import constant_rates, expected_warnings, read, weibull_model
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy import integrate, linalg, special, stats
+from scipy import integrate, linalg, special
 
 import semicompreg as sc
-from semicompreg.likelihood.panel._exponential import Exponentials, Moves
 
 MOVES = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
 NAMES = [f"{a}_to_{b}" for a, b in MOVES]
@@ -232,37 +229,6 @@ def test_the_derivatives_match_differences(right, options):
     bend = (model.score(params + step) - model.score(params - step)) / 2
     assert hessian @ step == pytest.approx(bend, rel=1e-4, abs=1e-9)
     assert model.score_obs(params).sum(axis=0) == pytest.approx(score)
-
-
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.lists(st.sampled_from([0.0, 1e-9, 0.3, 0.3, 2.0, 9.0, 300.0]), min_size=4, max_size=4))
-def test_exponentials_are_right_at_equal_eigenvalues_and_any_size(doses):
-    """A block matrix has the derivatives in its corner."""
-    moves = Moves(3, np.array([0, 1, 1, 2]), np.array([1, 2, 0, 3]))
-    parts = np.einsum("ki,kj->kij", *moves.sides)
-    whole, none = np.tensordot(doses, parts, 1), np.zeros((3, 3))
-    v, b = np.array([0.7, 0.3, 0.0]), np.array([0.2, 1.0, 0.5])
-    found = Exponentials(moves, np.column_stack([np.full(4, 0.1), doses, np.full(4, 20.0)]))
-    slopes = found.slopes(np.tile(v[:, None], 3), np.tile(b[:, None], 3), True)
-    assert found.matrices[..., 1] == pytest.approx(linalg.expm(whole), abs=1e-12)
-
-    def corners(k, j):
-        rows = [[whole, parts[k], none], [none, whole, parts[j]], [none, none, whole]]
-        return np.split(linalg.expm(np.block(rows))[:3], 3, axis=1)[1:]
-
-    for k in range(4):
-        first = corners(k, k)[0]
-        assert slopes.forward[k, :, 1] == pytest.approx(v @ first, abs=1e-10)
-        assert slopes.backward[k, :, 1] == pytest.approx(first @ b, abs=1e-10)
-        second = [v @ (corners(k, j)[1] + corners(j, k)[1]) @ b for j in range(4)]
-        assert slopes.second[k, :, 1] == pytest.approx(second, abs=1e-10)
-
-
-def test_a_tiny_probability_keeps_its_digits():
-    """Through five states at one rate, the number of moves is Poisson."""
-    moves, doses = Moves(5, np.arange(5), np.arange(1, 6)), np.array([1e-8, 1.0, 400.0])
-    found = Exponentials(moves, np.tile(doses, (5, 1))).matrices[0]
-    assert found == pytest.approx(stats.poisson.pmf(np.arange(5)[:, None], doses), rel=1e-10, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from semicompreg._util._types import Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._chunks import KEPT, even_chunks
 from semicompreg.continuous._structure import Level, Structure
@@ -17,13 +17,20 @@ from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Block, Chunk, Likelihood
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.panel._blocks import block_of
+from semicompreg.likelihood.panel._blocks import ChainBlock, ChainLikelihood
 from semicompreg.likelihood.panel._chains import Chains
+from semicompreg.likelihood.panel._frail import FrailChainBlock
 from semicompreg.models.multistate.visits._steps import Mesh, first_alike, moves_of, steps_of
 from semicompreg.models.multistate.visits._structure import VisitStructure
 
 #: The second derivatives in a chunk, of which each step has one for every two transitions.
-_SECONDS = 200_000
+_SECONDS = 600_000
+#: The least and the most steps in a chunk.
+_STEPS = 500, 24_000
+#: How often the rough mesh is halved in a pair that ends in an exact entry.
+_BEFORE_AN_ENTRY = 2
+#: A refinement aims at this share of the error that is allowed, by at most so many halvings.
+_AIM, _MOST_AT_ONCE = 0.7, 2
 
 
 class VisitAction(FrailtyAction):
@@ -36,32 +43,58 @@ class VisitAction(FrailtyAction):
         level: Level,
         kept: float = KEPT,
     ) -> Problem:
-        likelihood = partial(
-            _likelihood,
-            spec=spec,
-            structure=cast(VisitStructure, structure),
-            level=level,
-            kept=kept,
-        )
-        weights = spec.rows.unit_weights
-        null = Problem(Coordinates(spec.transitions, None), likelihood(None), weights)
-        if spec.distribution is None:
-            return null
-        return Problem(
-            spec.coordinates, likelihood(spec.distribution), weights, without_frailty=null
-        )
+        return _problem(spec, structure, Mesh.of(spec.transitions), level, kept)
+
+
+def rough_problem(spec: Specification[Transition], structure: Structure) -> Problem:
+    """The problem with several times fewer steps, whose maximum is close to that of the model."""
+    # On long steps before an exact entry, a hazard that rose steeply would gain a false density.
+    level = _BEFORE_AN_ENTRY * spec.rows.histories.enters
+    return _problem(spec, structure, Mesh.rough(spec.transitions), level=level, kept=KEPT)
+
+
+def finer_levels(errors: Floats, allowed: float) -> Ints:
+    """How often to halve each subject's steps, to bring the sum of the errors within bounds.
+
+    A halving doubles the work, and leaves a sixteenth of the error. So each in turn goes to the
+    subject who then gains the most for the work.
+    """
+    halvings = np.arange(1, _MOST_AT_ONCE + 1)[:, None]
+    gains = errors * 15 / 16.0**halvings
+    order = np.argsort(-gains / 2.0**halvings, axis=None)
+    left = errors.sum() - np.cumsum(gains.ravel()[order])
+    chosen = order[: np.count_nonzero(left > _AIM * allowed) + 1]
+    return np.bincount(chosen % len(errors), minlength=len(errors))
+
+
+def _problem(
+    spec: Specification[Transition], structure: Structure, mesh: Mesh, level: Level, kept: float
+) -> Problem:
+    likelihood = partial(
+        _likelihood,
+        spec=spec,
+        structure=cast(VisitStructure, structure),
+        mesh=mesh,
+        level=level,
+        kept=kept,
+    )
+    weights = spec.rows.unit_weights
+    null = Problem(Coordinates(spec.transitions, None), likelihood(None), weights)
+    if spec.distribution is None:
+        return null
+    return Problem(spec.coordinates, likelihood(spec.distribution), weights, without_frailty=null)
 
 
 def _likelihood(
     distribution: Frailty | None,
     spec: Specification[Transition],
     structure: VisitStructure,
+    mesh: Mesh,
     level: Level,
     kept: float,
 ) -> Likelihood:
     sample, transitions, graph = spec.rows, spec.transitions, structure.visit_graph
-    mesh = Mesh.of(transitions)
-    moves, number, targets = moves_of(graph)
+    moves, targets = moves_of(graph)
     levels = np.broadcast_to(level, len(sample.rows))
 
     def build(rows: Ints) -> Likelihood:
@@ -71,39 +104,40 @@ def _likelihood(
         subject = np.unique(sample.unit_of_row[rows], return_inverse=True)[1]
         seen = sample.histories.take(rows)
         positions = np.arange(len(rows))
+        chains = partial(Chains, moves=moves, targets=targets, intensities=intensities)
 
-        def block(pairs: VisitRows, positions: Ints) -> Block:
-            """The likelihood of these pairs, whose covariates are at these rows of the chunk."""
-            opens = pairs.source < len(graph.states)
-            # Without a frailty, pairs that have the same likelihood are computed only once.
-            twin = np.arange(len(positions))
-            if distribution is None:
-                twin = first_alike(pairs, opens, mesh, [*taken.values(), levels[rows, None]])
-            new = twin == np.arange(len(positions))
-            steps = steps_of(
-                graph, mesh, pairs.take(new), positions[new], levels[rows[positions[new]]]
-            )
-            chains = Chains(steps, number[pairs.source[opens & new]], moves, targets, intensities)
+        if distribution is None:
+            # Pairs that have the same likelihood are computed only once.
+            opens = seen.source < len(graph.states)
+            twin = first_alike(seen, opens, mesh, [*taken.values(), levels[rows, None]])
+            new = twin == positions
+            steps = steps_of(graph, mesh, seen.take(new), positions[new], levels[rows[new]])
             chain = (np.cumsum(opens & new) - 1)[twin[opens]]
-            return block_of(chains, subject[positions[opens]], chain, distribution)
+            return ChainLikelihood([(1.0, ChainBlock(chains(steps), subject[opens], chain))])
+
+        def block(pairs: VisitRows, positions: Ints) -> FrailChainBlock:
+            """The likelihood of these pairs, whose covariates are at these rows of the chunk."""
+            steps = steps_of(graph, mesh, pairs, positions, levels[rows[positions]])
+            opening = positions[pairs.source < len(graph.states)]
+            return FrailChainBlock(steps, subject[opening], chains, distribution)
 
         late = np.flatnonzero((np.diff(subject, prepend=-1) > 0) & (seen.entry > 0))
-        if distribution is None or not structure.from_origin or not len(late):
-            return Likelihood(lambda keep: [(1.0, block(seen, positions))])
+        if not structure.from_origin or not len(late):
+            return ChainLikelihood([(1.0, block(seen, positions))])
         # The stay from the origin to entry tells of the frailty, and is then conditioned on.
         entry, state = seen.entry[late], seen.source[late]
         past = VisitRows(0 * entry, entry, state, state, np.zeros(len(late), dtype=bool))
         columns = zip(seen.state().values(), past.state().values(), strict=True)
         whole = VisitRows(*(np.insert(mine, late, added) for mine, added in columns))
         blocks = [(1.0, block(whole, np.insert(positions, late, late))), (-1.0, block(past, late))]
-        return Likelihood(lambda keep: blocks)
+        return ChainLikelihood(blocks)
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
         rows = sample.members[0]
         rows = rows if keep is None else rows[keep[sample.unit_of_row[rows]]]
         units = sample.unit_of_row[rows]
         total = np.cumsum(mesh.count_steps(sample.histories.take(rows), levels[rows]))
-        size = max(_SECONDS // len(transitions) ** 2, 500)
+        size = int(np.clip(_SECONDS // len(transitions) ** 2, *_STEPS))
         # The bytes of a step. A spline's integral has a dozen weights.
         step_bytes = 100 + sum(190 if len(t.breaks) else 40 for t in transitions)
         most = kept / step_bytes

@@ -15,6 +15,8 @@ from semicompreg.likelihood.panel._exponential import Moves
 
 #: Where intensities change, the first mesh has this many stretches over the span of the data.
 _STRETCHES = 24
+#: The stretches of a mesh that only has to bring a search close to the maximum.
+_ROUGH_STRETCHES = 4
 #: Near 0 a hazard may be a power of time, so the stretches are then even in this root of it.
 _ROOT = 4.0
 
@@ -39,16 +41,29 @@ def _live(graph: VisitGraph) -> Mask:
     return ~(graph.final & graph.is_exact)
 
 
-def moves_of(graph: VisitGraph) -> tuple[Moves, Ints, Ints]:
-    """The moves between visits, each state's number in the matrices, and that of each target.
+def _numbers(graph: VisitGraph) -> Ints:
+    """Each state's number in the matrices, or 0 if it is not in them."""
+    live = _live(graph)
+    return (np.cumsum(live) - 1) * live
+
+
+def moves_of(graph: VisitGraph) -> tuple[Moves, Ints]:
+    """The moves between visits, and the number in the matrices of each one's target.
 
     An entry that would have been recorded cannot happen between visits.
     """
-    live = _live(graph)
+    size, number = int(_live(graph).sum()), _numbers(graph)
     source, target = np.array(graph.pairs).T
-    number = (np.cumsum(live) - 1) * live
-    leaves = np.where(graph.is_exact[target], live.sum(), number[target])
-    return Moves(int(live.sum()), number[source], leaves), number, number[target]
+    leaves = np.where(graph.is_exact[target], size, number[target])
+    return Moves(size, number[source], leaves), number[target]
+
+
+def _sharp_breaks(transition: Transition) -> Floats:
+    """The breaks that need a cut. The method keeps its order across a cubic spline's knots."""
+    breaks = transition.form.breaks
+    if transition.form.has_gentle_breaks:  # one or two at the start join it to a straight line
+        breaks = breaks[[0, 1, -1]]
+    return np.append(breaks, transition.timing.breaks)
 
 
 class Mesh(NamedTuple):
@@ -58,14 +73,24 @@ class Mesh(NamedTuple):
     #: The span of the data, or None where intensities are constant between the breaks.
     span: tuple[float, float] | None
     root: float
+    #: The stretches that there would be over the whole span, before any are halved.
+    stretches: int
 
     @classmethod
     def of(cls, transitions: Sequence[Transition]) -> "Mesh":
-        breaks = np.unique(np.concatenate([t.breaks for t in transitions]))
+        breaks = np.unique(np.concatenate([_sharp_breaks(t) for t in transitions]))
         first = min(t.window.first for t in transitions)
         last = max(t.window.last for t in transitions)
         span = (first, last) if changes_smoothly(transitions) else None
-        return cls(breaks, span, _ROOT if any(t.singular for t in transitions) else 1.0)
+        root = _ROOT if any(t.singular for t in transitions) else 1.0
+        return cls(breaks, span, root, _STRETCHES)
+
+    @classmethod
+    def rough(cls, transitions: Sequence[Transition]) -> "Mesh":
+        """A mesh with about one stretch for each pair, and cuts only where a hazard may jump."""
+        jumps = [t.breaks if t.form.stepwise else t.timing.breaks for t in transitions]
+        breaks = np.unique(np.concatenate(jumps))
+        return cls.of(transitions)._replace(breaks=breaks, stretches=_ROUGH_STRETCHES)
 
     def _stretches(self, start: Floats, stop: Floats, level: Ints) -> Ints:
         assert self.span is not None
@@ -73,7 +98,7 @@ class Mesh(NamedTuple):
             (stop**power - start**power) / (self.span[1] ** power - self.span[0] ** power)
             for power in (1.0, 1 / self.root)
         ]
-        count = np.ceil(_STRETCHES * np.maximum(*shares)).clip(1, 4 * _STRETCHES)
+        count = np.ceil(self.stretches * np.maximum(*shares)).clip(1, 4 * self.stretches)
         return count.astype(int) << level
 
     def count_steps(self, pairs: VisitRows, level: Ints) -> Ints:
@@ -148,7 +173,8 @@ def steps_of(
     live = _live(graph)
     source, target = np.array(graph.pairs).T
     passed = passable(graph, pairs)
-    pair, low, high, other = mesh.cut(pairs.entry, pairs.exit, level, passed.sum(axis=1) > 1)
+    mixes = passed.sum(axis=1) > 1
+    pair, low, high, other = mesh.cut(pairs.entry, pairs.exit, level, mixes)
     entries = np.flatnonzero(pairs.enters)
     order = np.argsort(np.append(pair, entries), kind="stable")
     # An exact entry is one more step, of no length, at the end of its pair.
@@ -161,7 +187,8 @@ def steps_of(
     seen = graph.members[pairs.target[pair]]
     fits = np.where(closes[:, None], seen, passed[pair] | enters[:, None])
     used = passed[pair][:, source] & (~enters[:, None] | (target == pairs.target[pair, None]))
-    chain = np.cumsum(pairs.source < len(graph.states)) - 1
+    opens = pairs.source < len(graph.states)
+    chain = np.cumsum(opens) - 1
     partner = np.arange(len(pair)) + other
     return ChainSteps(
         chain=chain[pair],
@@ -172,4 +199,6 @@ def steps_of(
         partner=partner,
         used=used.T,
         fits=fits[:, live].T,
+        mixes=mixes[pair],
+        first=_numbers(graph)[pairs.source[opens]][chain[pair]],
     )

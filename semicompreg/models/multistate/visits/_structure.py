@@ -1,7 +1,7 @@
 """Any graph of states, observed at visits."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.data.samples._visit_sample import VisitSample, last_known
 from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Baselines
+from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._paths import Events, Paths, Spells
 from semicompreg.likelihood._transition import Transition
@@ -25,6 +26,9 @@ from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._steps import changes_smoothly, passable
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.simulation._replicas import Replica
+
+#: A time just after 0, as a share of the follow-up.
+_INSTANT = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +109,26 @@ class VisitStructure(SpellStructure):
             events.append(Events(rows[direct], rows[direct], time[direct]))
         count = np.bincount(rows[moved], minlength=len(rows))
         return Paths(np.arange(len(rows)), count, tuple(spells), tuple(events))
+
+    def with_windows_after_zero(
+        self, sample: Sample, transitions: Sequence[Transition]
+    ) -> list[Transition]:
+        """The transitions, with no smooth baseline seen from time 0 unless someone begins in it.
+
+        A state that must first be reached is all but empty just after 0. Nothing would hold a
+        baseline that went on there with its own slope, and it could rise without limit.
+        """
+        seen = sample.histories.take(sample.members[0])
+        begun = np.isin([a for a, _ in self.pairs], seen.source[seen.entry == 0])
+        owners = np.array([t.owner(k) for k, t in enumerate(transitions)])
+        moved = []
+        for transition, owner in zip(transitions, owners, strict=True):
+            window = transition.window
+            is_empty = window.first == 0 and not begun[owners == owner].any()
+            if is_empty and isinstance(transition.baseline, Smooth):
+                window = window._replace(first=_INSTANT * window.last)
+            moved.append(replace(transition, window=window))
+        return moved
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask:
         source = self.pairs[list(self.routes).index(transition)][0]

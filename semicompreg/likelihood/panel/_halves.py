@@ -1,0 +1,59 @@
+"""The cumulative hazards of the two exponentials that stand for a stretch of changing intensities.
+
+Each takes 7/6 of its half's cumulative hazard less 1/6 of the other half's, which leaves an error
+of order 4. Where one half has nearly all the hazard, that would give the other a negative one. The
+likelihood would then have no bound, and a search could run off. So the correction fades out there,
+with a power high enough to keep the order.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from semicompreg._util._types import Derivatives, Floats, Ints
+
+
+def _correction(lead: Floats) -> tuple[Floats, Floats, Floats]:
+    """What a half gains, as a share of the stretch's hazard, and its two derivatives.
+
+    ``lead`` is by how much its own share exceeds that of the other half.
+    """
+    square = lead * lead
+    fourth = square * square
+    return (
+        lead * (1 - fourth) ** 2 / 6,
+        (1 - fourth) * (1 - 9 * fourth) / 6,
+        lead * square * (36 * fourth - 20) / 3,
+    )
+
+
+def blended(halves: Derivatives, partner: Ints, blocks: Sequence[slice]) -> Derivatives:
+    """The exponentials' cumulative hazards, from those of the halves, as transitions x steps.
+
+    A step that is not a half is its own ``partner``. ``blocks`` has each transition's parameters.
+    """
+    value, jacobian, inner_curvature = halves
+    other = value.take(partner, axis=1)
+    whole = np.maximum(value + other, 1e-300)
+    lead = (value - other) / whole
+    gain, slope, bend = _correction(lead)
+    by_own = 1 + gain + slope * (1 - lead)
+    by_other = gain - slope * (1 + lead)
+    mixed = jacobian.take(partner, axis=1)
+    for k, block in enumerate(blocks):
+        mixed[block] *= by_other[k]
+        mixed[block] += jacobian[block] * by_own[k]
+
+    def curvature(weights: Floats) -> Floats:
+        total = inner_curvature(weights * by_own + (weights * by_other).take(partner, axis=1))
+        # The two halves' leads have opposite derivatives, so the first stands for both.
+        first = np.flatnonzero(partner > np.arange(len(partner)))
+        second = partner[first]
+        for k, block in enumerate(blocks):
+            tilt = jacobian[block].take(first, axis=1) * (1 - lead[k, first])
+            tilt -= jacobian[block].take(second, axis=1) * (1 + lead[k, first])
+            scale = (weights[k, first] - weights[k, second]) * bend[k, first]
+            total[block, block] += (tilt / whole[k, first] * scale) @ tilt.T
+        return total
+
+    return Derivatives(value + whole * gain, mixed, curvature)
