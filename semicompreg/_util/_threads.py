@@ -48,7 +48,7 @@ def thread_count() -> int:
 
 def in_threads(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
     """The results in order, so that their sum is the same for any number of threads."""
-    count = min(thread_count(), len(blocks))
+    count = min(thread_count(), len(blocks)) if len(blocks) > 1 else 1
     if count < 2:
         yield from map(function, blocks)
         return

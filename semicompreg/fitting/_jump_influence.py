@@ -1,7 +1,8 @@
 """Finding the errors of a fit's Cox baselines from its rows.
 
 Baselines that no independent unit links, such as those of different strata, are in different
-*families*. Their errors are independent, so one solve serves a band of every family at once.
+*families*. Their errors are independent, so one solve serves a band of every family at once,
+and it needs only the units of the families that are asked about.
 """
 
 from collections.abc import Collection, Mapping
@@ -31,7 +32,7 @@ from semicompreg.fitting._jump_errors import (
 from semicompreg.fitting._problem import Problem
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.cox._jumps import JumpBlock
+from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence
 from semicompreg.likelihood.cox._risk_sets import sum_by
 
 #: Jumps times bands that are worked on at once.
@@ -59,6 +60,7 @@ class JumpInfluences:
         }
         self._places = places_of_runs(self._every_jump)
         back = fit.spec.coordinates.pull_back(fit.spec.working(fit.estimate.params))
+        self._block, self._point = block, point
         self._influence = block.influence(point)
         self._weights = problem.weights
         self._slopes = np.pad(self._influence.slopes, ((0, 0), (0, len(back) - len(point))))
@@ -155,7 +157,7 @@ class JumpInfluences:
         columns: dict[StepsKey, slice] = {}
         for baselines in members.values():
             columns |= places_of_runs(baselines)
-        responses = self._responses(means, columns)
+        responses = self._responses(means, columns, *self._within(members, family, family_of_term))
 
         covariance: dict[BaselinePair, Floats] = {}
         cross = {key: np.zeros((means[key].shape[0], self._slopes.shape[1])) for key in bands}
@@ -181,32 +183,54 @@ class JumpInfluences:
         )
         return moments.as_errors(self._steps, joined)
 
+    def _within(
+        self, wanted: Collection[int], family: dict[StepsKey, int], family_of_term: Ints
+    ) -> tuple[JumpInfluence, dict[StepsKey, slice]]:
+        """The influence within at least the ``wanted`` families, and its baselines' places."""
+        keep = np.isin(family_of_term, list(wanted))
+        if 2 * keep.sum() >= len(keep) or self._left_out is not None:
+            return self._influence, self._places
+        clusters = self._fit.covariance.clusters
+        if clusters is not None:
+            keep = keep[clusters]
+        influence = self._block.under(self._weights * keep).influence(self._point)
+        every_jump = {key: j for key, j in self._every_jump.items() if family[key] in wanted}
+        # Times that differ only by rounding can be one jump among all the units, and two in these.
+        if len(influence.variances) != count_runs(every_jump):
+            return self._influence, self._places
+        return influence, places_of_runs(every_jump)
+
     def _responses(
-        self, means: dict[StepsKey, sparse.csr_array], columns: dict[StepsKey, slice]
+        self,
+        means: dict[StepsKey, sparse.csr_array],
+        columns: dict[StepsKey, slice],
+        influence: JumpInfluence,
+        places: dict[StepsKey, slice],
     ) -> Floats:
         """For each column: its covariance with each band, or else each independent term's part."""
+        n_jumps = len(influence.variances)
         count = max(column.stop for column in columns.values())
         # Jumps x columns, which has one entry for each jump that is wanted.
-        jumps = np.concatenate([np.r_[self._places[key]] for key in means])
+        jumps = np.concatenate([np.r_[places[key]] for key in means])
         entries = [means[key].tocoo() for key in means]
         column = np.concatenate(
             [entry.row + columns[key].start for key, entry in zip(means, entries, strict=True)]
         )
         shares = np.concatenate([entry.data for entry in entries])
-        wanted = sparse.csc_array((shares, (jumps, column)), shape=(len(self._slopes), count))
+        wanted = sparse.csc_array((shares, (jumps, column)), shape=(n_jumps, count))
 
         if self._left_out is not None:
             return (wanted.T @ self._left_out).T
-        width = max(_CELLS // max(len(self._slopes), len(self._weights)), 1)
+        width = max(_CELLS // max(n_jumps, len(self._weights)), 1)
         parts = []
         for first in range(0, count, width):
             combinations = wanted[:, first : first + width].toarray()
-            moves = self._influence.covariance(combinations)
+            moves = influence.covariance(combinations)
             if self._totals is None:
                 moves *= self._fit.covariance.correction
-                parts.append(np.vstack([means[key] @ moves[self._places[key]] for key in means]))
+                parts.append(np.vstack([means[key] @ moves[places[key]] for key in means]))
             else:
-                parts.append(self._totals @ self._influence.by_unit(combinations, moves))
+                parts.append(self._totals @ influence.by_unit(combinations, moves))
         return np.hstack(parts)
 
     def _variances(self) -> Floats:

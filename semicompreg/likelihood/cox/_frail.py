@@ -5,24 +5,30 @@ each A is linear in exp(f). Minus its Hessian in f, K, is a diagonal less a prod
 risk sets. So Newton's steps come from conjugate gradients, at a cost that is linear in the data,
 and few are needed however many jumps there are. With B the derivative of the score of f in the
 other parameters, the best f moves with them as X = K^-1 B, and the profile's Hessian gains B'X.
+With very many jumps, ``_bands.py`` finds that gain in one pass.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from semicompreg._util._types import Floats, Quadratic
-from semicompreg.frailties._base import LogMoment
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._blocks import THETA
-from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._terms import Evaluated, Terms
+from semicompreg.likelihood.cox._banded_pass import BandedPass
+from semicompreg.likelihood.cox._bands import BandedSystem, Bands, JumpSlopes
+from semicompreg.likelihood.cox._jump_problem import JumpProblem, Trial
 from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, JumpMembers
 from semicompreg.likelihood.cox._risk_sets import sum_by
 from semicompreg.likelihood.cox._risks import weighted_square
 from semicompreg.likelihood.cox._stack import Stack
-from semicompreg.optimize._conjugate import column_products, solve_conjugate
+
+#: A first guess at some columns of X.
+_Start = Callable[[slice], Floats] | None
 
 
 class _Accuracy(NamedTuple):
@@ -38,21 +44,10 @@ class _Accuracy(NamedTuple):
 _ROUGH = _Accuracy(settled=3e-3, share=1e-5, largest=1e4)
 _FOR_HESSIAN = _Accuracy(settled=1e-7, share=1e-11, largest=1e3)
 _FOR_SCORES = _Accuracy(settled=1e-7, share=1e-18, largest=1e3)
-#: Jumps times columns in one solve.
-_CELLS = 1_000_000
-_MAXITER = 100
-
-
-class _Trial(NamedTuple):
-    """The likelihood at some jumps."""
-
-    logs: Floats
-    sizes: Floats
-    moment: LogMoment
-    value: float
-    score: Floats
-    #: The root of K's diagonal part.
-    root: Floats
+#: The ``distance`` that is left for results which are not corrected.
+_EXACT = 1e-18
+#: The numbers that are kept of solutions before the last.
+_REMEMBERED = 1_000_000
 
 
 class _Solution(NamedTuple):
@@ -60,113 +55,7 @@ class _Solution(NamedTuple):
 
     params: Floats
     logs: Floats
-    slopes: Floats
-
-
-class _Jumps:
-    """The problem of the jumps alone, at one value of the other parameters."""
-
-    def __init__(self, block: "FrailJumpBlock", params: Floats) -> None:
-        self.stack = stack = block.stack
-        self.params = params
-        self._frailty = block.members.frailty
-        self._scale = block.scale
-        self.state = Evaluated(block.terms, params)
-        self.risks = [baseline.pool.risks(params[baseline.where]) for baseline in stack.baselines]
-        self.exposure = stack.exposure(self.risks)
-        self._others = np.bincount(stack.term, stack.copies * self.state.cumulative)
-
-    def at(self, logs: Floats) -> _Trial:
-        """The likelihood where the jumps have these logarithms."""
-        stack = self.stack
-        sizes = np.exp(logs)
-        assert self._frailty is not None
-        cumulative = np.maximum(self._others + self.exposure.of_terms(sizes), 0.0)
-        moment = LogMoment(*np.empty((6, len(cumulative))))
-        theta = np.expm1(self.params[THETA])
-        for first in range(0, len(cumulative), BLOCK):
-            terms = slice(first, first + BLOCK)
-            part = self._frailty.log_moment(stack.count[terms], cumulative[terms], theta)
-            for whole, values in zip(moment, part, strict=True):
-                whole[terms] = values
-        expected = -sizes * self.exposure.at_jumps(stack.weights * moment.by_a)
-        value = float(stack.mass @ logs + stack.weights @ moment.value)
-        # The two are equal at the maximum. Away from it, the larger keeps K positive.
-        root = np.sqrt(np.maximum(expected, stack.mass))
-        return _Trial(
-            logs=logs,
-            sizes=sizes,
-            moment=moment,
-            value=value,
-            score=stack.mass - expected,
-            root=root,
-        )
-
-    def breslow(self) -> _Trial:
-        """The likelihood at Breslow's estimate, which is the best at theta = 0."""
-        return self.at(np.log(self.stack.mass / self.exposure.at_jumps(self.stack.weights)))
-
-    def solve(
-        self,
-        here: _Trial,
-        known: Floats,
-        share: float,
-        start: Floats | None = None,
-        largest: float = 1e3,
-    ) -> tuple[Floats, Floats]:
-        """K^-1 times the columns of ``known``, and the residuals.
-
-        ``share`` and ``largest`` are as in ``_Accuracy``.
-        """
-        root = here.root[:, None]
-        exposure = self.exposure
-        factor = here.sizes[:, None] / root
-        variances = (self.stack.weights * here.moment.by_a_a)[:, None]
-
-        def product(x: Floats) -> Floats:
-            terms = exposure.of_terms(x * factor)
-            terms *= variances
-            coupled = exposure.at_jumps(terms)
-            coupled *= factor
-            return np.subtract(x, coupled, out=coupled)
-
-        solution, residual = np.empty_like(known), np.empty_like(known)
-        width = max(_CELLS // max(len(known), len(variances)), 1)
-        for first in range(0, known.shape[1], width):
-            columns = np.s_[:, first : first + width]
-            scaled = known[columns] / root
-            allowed = share * np.minimum(column_products(scaled, scaled), largest * self._scale)
-            scaled_start = None if start is None else start[columns] * root
-            x, scaled_residual = solve_conjugate(
-                product, scaled, allowed + 1e-22 * self._scale, scaled_start
-            )
-            solution[columns] = x / root
-            residual[columns] = scaled_residual * root
-        return solution, residual
-
-    def newton_step(self, here: _Trial, share: float) -> Floats:
-        """Newton's step in the log jumps, whose residual keeps at most that ``share``."""
-        solution, _ = self.solve(here, here.score[:, None], share)
-        return solution[:, 0]
-
-    def maximize(self, here: _Trial, settled: float) -> _Trial | None:
-        """The best jumps, by Newton's method from ``here``; None if that fails."""
-        for _ in range(_MAXITER):
-            distance = float(np.sum((here.score / here.root) ** 2)) / self._scale
-            if not distance > settled:
-                return here if np.isfinite(here.value + distance) else None
-            share = max(min(distance / 1e3, 1e-3), 0.01 * settled / distance)
-            step = self.newton_step(here, share)
-            step *= min(1.0, 5 / np.abs(step).max())
-            for _ in range(20):
-                trial = self.at(here.logs + step)
-                if trial.value >= here.value - 1e-13 * abs(here.value):
-                    break
-                step /= 3
-            else:
-                return None
-            here = trial
-        return None
+    slopes: JumpSlopes
 
 
 class _Derivatives(NamedTuple):
@@ -186,23 +75,32 @@ class FrailJumpBlock(JumpBlock):
     def __init__(self, members: JumpMembers) -> None:
         super().__init__(members)
         self.stack = Stack(members)
-        self.terms = Terms(self.stack.others, members.intensities)
-        self._paths = Link(self.stack.term)
-        self.scale = float(np.abs(self.stack.weights).mean())
+        others = self.stack.others.without(members.unspecified, events=True)
+        self._others = Terms(others, members.intensities)
+        self._bands = Bands.of(self.stack.baselines)
         self._solutions: list[_Solution] = []
 
-    def _best(self, params: Floats, settled: float) -> tuple[_Jumps, _Trial, Floats | None]:
+    @cached_property
+    def _paths(self) -> Link:
+        return Link(self.stack.term)
+
+    @cached_property
+    def _with_every_event(self) -> Terms:
+        return Terms(self.stack.others, self.members.intensities)
+
+    def _best(self, params: Floats, settled: float) -> tuple[JumpProblem, Trial, _Start]:
         """The problem of the jumps at these parameters, its maximum, and any starting value for X.
 
         Where there are no best jumps, the maximum is all NaN.
         """
-        jumps = _Jumps(self, params)
+        assert self.members.frailty is not None
+        jumps = JumpProblem(self.stack, self._others, self.members.frailty, params)
         if self._solutions and params[THETA] > 0:
             nearest = min(self._solutions, key=lambda known: np.abs(known.params - params).sum())
-            predicted = nearest.logs + nearest.slopes @ (params - nearest.params)
-            best = jumps.maximize(jumps.at(predicted), settled)
+            predicted = nearest.logs + nearest.slopes.times(params - nearest.params)
+            best = jumps.maximize(predicted, settled)
             if best is not None:
-                return jumps, best, nearest.slopes
+                return jumps, best, nearest.slopes.of_jumps
         best = jumps.maximize(jumps.breslow(), settled)
         if best is None:
             best = jumps.at(np.full(len(self.stack.mass), np.nan))
@@ -210,70 +108,124 @@ class FrailJumpBlock(JumpBlock):
 
     def _remember(self, solution: _Solution) -> None:
         if np.isfinite(solution.logs).all():
-            room = min(_CELLS // solution.slopes.size, 30)
+            room = min(_REMEMBERED // (solution.slopes.of_bands.size + len(solution.logs)), 30)
             self._solutions = [solution, *self._solutions[:room]]
 
-    def _derivatives(self, jumps: _Jumps, here: _Trial) -> _Derivatives:
+    def _without_slopes(self, jumps: JumpProblem, here: Trial) -> Quadratic:
+        """The value at fixed jumps, and the parts of its derivatives that need no slopes of A."""
         stack = self.stack
-        moment = here.moment
+        size = len(jumps.params)
+        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        if self._others.spells or self._others.events:
+            weights = stack.weights[stack.term] * stack.copies
+            by_a = weights * here.by_a[stack.term]
+            value, gradient, hessian, _ = jumps.state.combine(weights, by_a)
+        for baseline in stack.baselines:
+            value += baseline.observed @ jumps.params[baseline.where] + baseline.offset
+            gradient[baseline.where] += baseline.observed
         theta_slope = np.exp(jumps.params[THETA])
-        by_a, by_a_a = stack.weights * moment.by_a, stack.weights * moment.by_a_a
-        value, gradient, hessian, _ = jumps.state.combine(
-            stack.weights[stack.term] * stack.copies, by_a[stack.term] * stack.copies
-        )
-        slopes = np.zeros((len(gradient), len(by_a)))
-        if self.terms.spells:
-            self._paths.add(slopes, jumps.state.cumulative_slopes() * stack.copies)
-        cross = np.zeros((len(stack.mass), len(gradient)))
+        gradient[THETA] = theta_slope * here.by_theta
+        hessian[THETA, THETA] = theta_slope**2 * here.by_theta_theta + gradient[THETA]
+        value += here.value - stack.mass @ (np.log(stack.mass) - 1)
+        return Quadratic(value, gradient, hessian)
+
+    def _other_slopes(self, jumps: JumpProblem) -> Floats | None:
+        """Parameters x terms: the derivatives of A in any baselines that have parameters."""
+        if not self._others.spells:
+            return None
+        of_paths = jumps.state.cumulative_slopes() * self.stack.copies
+        return self._paths.totals(of_paths, len(self.stack.unit))
+
+    def _derivatives(self, jumps: JumpProblem, here: Trial) -> _Derivatives:
+        stack = self.stack
+        by_a, by_a_a = stack.weights * here.by_a, stack.weights * here.by_a_a
+        value, gradient, hessian, _ = self._without_slopes(jumps, here)
+        slopes = self._other_slopes(jumps)
+        if slopes is None:
+            slopes = np.zeros((len(gradient), len(by_a)))
+        cross = np.zeros((len(stack.mass), len(gradient)), order="F")
         for baseline, risk in zip(stack.baselines, jumps.risks, strict=True):
             sizes = here.sizes[baseline.jumps]
             weights = by_a[baseline.term] * baseline.copies
+            terms = baseline.terms
             for j, of_spells in zip(baseline.where, risk.slopes_over(sizes), strict=True):
-                baseline.terms.add(slopes[j], of_spells * baseline.copies)
+                terms.add(slopes[j], of_spells * baseline.copies)
                 gradient[j] += of_spells @ weights
             cross[baseline.jumps, baseline.where] = risk.slopes_at_risk(weights)
             hessian[np.ix_(baseline.where, baseline.where)] += risk.curvature(weights, sizes)
-        by_a_theta = theta_slope * stack.weights * moment.by_a_theta
+        by_a_theta = np.exp(jumps.params[THETA]) * stack.weights * here.by_a_theta
         hessian += weighted_square(slopes, by_a_a)
-        hessian[THETA] = slopes @ by_a_theta
+        hessian[THETA] += slopes @ by_a_theta
+        hessian[:, THETA] = hessian[THETA]
         for j, slope in enumerate(slopes[:-1]):
             cross[:, j] += jumps.exposure.at_jumps(slope * by_a_a)
         cross[:, -1] += jumps.exposure.at_jumps(by_a_theta)
         cross *= here.sizes[:, None]
-        hessian[:, THETA] = hessian[THETA]
-        gradient[THETA] = theta_slope * (moment.by_theta @ stack.weights)
-        hessian[THETA, THETA] = (
-            theta_slope**2 * (moment.by_theta_theta @ stack.weights) + gradient[THETA]
-        )
-        value += here.value - stack.mass @ (np.log(stack.mass) - 1)
         return _Derivatives(Quadratic(value, gradient, hessian), slopes, cross)
 
-    def whole(self, params: Floats, rough: bool) -> Quadratic:
-        settled, share, largest = _ROUGH if rough else _FOR_HESSIAN
-        jumps, here, start = self._best(params, settled)
+    def _by_jump(
+        self, jumps: JumpProblem, here: Trial, start: _Start, accuracy: _Accuracy
+    ) -> tuple[Quadratic, JumpSlopes]:
+        """The value and gradient at fixed jumps with the profile's Hessian, and X."""
         derivatives = self._derivatives(jumps, here)
         value, gradient, hessian, _ = derivatives.partial
         cross = derivatives.cross
         del derivatives  # its slopes are parameters x terms, and would outlive the solves below
-        slopes, residual = jumps.solve(here, cross, share, start=start, largest=largest)
-        step = jumps.newton_step(here, share=0.03 if rough else 1e-3)
-        self._remember(_Solution(params.copy(), here.logs + step, slopes))
+        slopes, residual = jumps.solve(here, cross, accuracy.share, start, accuracy.largest)
         # With the residuals, the error is of the second order in them.
         hessian += cross.T @ slopes + slopes.T @ residual
-        return Quadratic(value + here.score @ step / 2, gradient + here.score @ slopes, hessian)
+        return Quadratic(value, gradient, hessian), JumpSlopes(slopes, np.ones(len(slopes), int))
 
-    def _exact(self, params: Floats) -> tuple[_Jumps, _Trial, Floats | None]:
+    def _by_band(
+        self, jumps: JumpProblem, here: Trial, rough: bool
+    ) -> tuple[Quadratic, JumpSlopes] | None:
+        """As ``_by_jump``, or None where bands would not save time or are not exact enough."""
+        if self._bands is None:
+            return None
+        value, gradient, hessian, _ = self._without_slopes(jumps, here)
+        system = BandedSystem(self._bands, self.stack.baselines, here.sizes)
+        sums = BandedPass(jumps, here, system).sums(self._other_slopes(jumps))
+        profiled = system.profiled(
+            hessian + sums.hessian,
+            diagonal=here.root**2,
+            coupling=sums.coupling,
+            cross=sums.cross,
+            rough=rough,
+        )
+        if profiled is None:
+            return None
+        hessian, slopes = profiled
+        return Quadratic(value, gradient + sums.gradient, hessian), slopes
+
+    def whole(self, params: Floats, rough: bool) -> Quadratic:
+        accuracy = _ROUGH if rough else _FOR_HESSIAN
+        jumps, here, start = self._best(params, accuracy.settled)
+        at, slopes = self._by_band(jumps, here, rough) or self._by_jump(
+            jumps, here, start, accuracy
+        )
+        # The step corrects the value, which it need not do beyond the value's own rounding.
+        rounding = 1e-15 * abs(at.value) / self.stack.scale / max(here.distance, _EXACT)
+        step = jumps.newton_step(here, share=max(0.03 if rough else 1e-3, rounding))
+        self._remember(_Solution(params.copy(), here.logs + step, slopes))
+        value = at.value + here.score @ step / 2
+        return Quadratic(value, at.gradient + slopes.against(here.score), at.hessian)
+
+    def _exact(self, params: Floats) -> tuple[JumpProblem, Trial, _Start]:
         """``_best`` after one more step, for results that are not corrected to first order."""
         jumps, here, start = self._best(params, _FOR_SCORES.settled)
-        step = jumps.newton_step(here, share=1e-10)
-        return jumps, jumps.at(here.logs + step), start
+        share = _EXACT / max(here.distance, _EXACT)
+        if share == 1:
+            return jumps, here, start
+        logs = here.logs + jumps.newton_step(here, share)
+        del here  # to make room for the next
+        return jumps, jumps.at(logs), start
 
-    def _scores_of_jumps(self, jumps: _Jumps, here: _Trial, moves: Floats) -> Floats:
+    def _scores_of_jumps(self, jumps: JumpProblem, here: Trial, moves: Floats) -> Floats:
         """Units x columns: each unit's score along these moves of the log jumps."""
         stack = self.stack
         size = len(self.members.weights)
         terms = jumps.exposure.of_terms(moves * here.sizes[:, None])
-        terms *= (stack.sign * here.moment.by_a)[:, None]
+        terms *= (stack.sign * here.by_a)[:, None]
         events = moves[stack.events.jump] * stack.events.copies[:, None]
         return sum_by(stack.unit, terms, size) + sum_by(stack.events.unit, events, size)
 
@@ -283,11 +235,13 @@ class FrailJumpBlock(JumpBlock):
         _, slopes, cross = self._derivatives(jumps, here)
         moves = jumps.solve(here, cross, _FOR_SCORES.share, start)[0]
         size = len(self.members.weights)
-        values = here.moment.value.copy()
-        scores = slopes * here.moment.by_a
-        self._paths.add(values, jumps.state.log_w() * stack.copies)
-        self._paths.add(scores, jumps.state.log_w_slopes() * stack.copies)
-        scores[THETA] = np.exp(params[THETA]) * here.moment.by_theta
+        moment = jumps.moment(jumps.cumulative(here.sizes), slice(None))
+        values = moment.value.copy()
+        scores = slopes * here.by_a
+        state = Evaluated(self._with_every_event, params)
+        self._paths.add(values, state.log_w() * stack.copies)
+        self._paths.add(scores, state.log_w_slopes() * stack.copies)
+        scores[THETA] = np.exp(params[THETA]) * moment.by_theta
         at_events = (here.logs - np.log(stack.mass) + 1)[stack.events.jump] * stack.events.copies
         values = sum_by(stack.unit, values * stack.sign, size)
         scores = sum_by(stack.unit, (scores * stack.sign).T, size)
@@ -295,10 +249,10 @@ class FrailJumpBlock(JumpBlock):
         return values, (scores + self._scores_of_jumps(jumps, here, moves)).T
 
     def frailty_moments(self, params: Floats) -> Floats:
-        moment = self._exact(params)[1].moment
+        _, here, _ = self._exact(params)
         is_whole_history = self.stack.sign > 0
-        mean = -moment.by_a[is_whole_history]
-        variance = moment.by_a_a[is_whole_history]
+        mean = -here.by_a[is_whole_history]
+        variance = here.by_a_a[is_whole_history]
         moments = np.zeros((2, len(self.members.weights)))
         moments[:, self.stack.unit[is_whole_history]] = mean, variance + mean**2
         return moments
@@ -316,7 +270,7 @@ class FrailJumpBlock(JumpBlock):
         cross = self._derivatives(jumps, here).cross
 
         def by_jump(changes: Floats) -> Floats:
-            terms = changes[stack.unit] * (stack.sign * here.moment.by_a)[:, None]
+            terms = changes[stack.unit] * (stack.sign * here.by_a)[:, None]
             events = changes[stack.events.unit] * stack.events.copies[:, None]
             scores = jumps.exposure.at_jumps(terms) * here.sizes[:, None]
             scores += sum_by(stack.events.jump, events, len(stack.mass))

@@ -1,13 +1,17 @@
 """Which spells are at risk at each event time, as two linear maps that cost O(n) each."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
+from semicompreg._util._threads import in_threads
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._cox import Steps, StepsKey, count_reached, with_rounding
 from semicompreg.likelihood._paths import Events, Spells
+
+#: The times that are sorted at once, which fit the cache.
+_SORTED = 65_000
 
 
 class CoxRiskSets:
@@ -27,10 +31,10 @@ class CoxRiskSets:
         #: The position of each event's time.
         self.slot: Ints = np.empty(len(order), dtype=np.intp)
         self.slot[order] = np.cumsum(new) - 1
-        self.last = count_reached(self.times, spells.stop).astype(np.int32)
+        self.last = self._reached(spells.stop)
         self.first = np.zeros_like(self.last)
         late = np.flatnonzero(spells.start)
-        self.first[late] = count_reached(self.times, spells.start[late])
+        self.first[late] = self._reached(spells.start[late])
         # A spell that rounding could hide is still at risk of the event that ends it.
         brief = late[spells.stop[late] - spells.start[late] < 1e-8 * self.times[-1:].sum()]
         brief = brief[
@@ -48,6 +52,12 @@ class CoxRiskSets:
             self.last = np.searchsorted(keys, of_spells * width + self.last)
             self.stratum = keys // width
             self.times = self.times[keys % width]
+
+    def _reached(self, times: Floats) -> Ints:
+        """The number of event times up to each of these."""
+        blocks = np.array_split(times, len(times) // _SORTED + 1)
+        counts = in_threads(partial(count_reached, self.times), blocks)
+        return np.concatenate(list(counts), dtype=np.int32)
 
     def steps(self, transition: int, sizes: Floats) -> dict[StepsKey, Steps]:
         """The jumps of these sizes, by transition and stratum. One without events has none."""

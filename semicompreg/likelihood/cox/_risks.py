@@ -1,11 +1,13 @@
 """The spells that meet one unspecified baseline, and their relative risks at each of its jumps."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from semicompreg._util._ranges import as_run
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._timing import Patterns
 from semicompreg.likelihood._engine import BLOCK
@@ -23,6 +25,24 @@ class RiskRows(NamedTuple):
     timed: Floats
     covariates: Floats
     offset: Floats | float = 0.0
+    #: Where ``covariates`` is a whole design, which saves a copy: the place of each row in it.
+    design_row: Ints | None = None
+
+    def covariates_of(self, rows: slice) -> Floats:
+        if self.design_row is None:
+            return self.covariates[:, rows]
+        run = as_run(self.design_row[rows])
+        if isinstance(run, slice):
+            return self.covariates[:, run]
+        return self.covariates.take(run, axis=1)
+
+    def linear(self, slopes: Floats) -> Floats:
+        """Each row's covariates times the slopes."""
+        if self.design_row is None:
+            return slopes @ self.covariates
+        if 4 * len(self.design_row) < self.covariates.shape[1]:
+            return slopes @ self.covariates_of(slice(None))
+        return (slopes @ self.covariates).take(self.design_row)
 
 
 class Pool:
@@ -36,14 +56,22 @@ class Pool:
         self.spells = spells
         self.events = events
         self.functions = functions
-        at_events = events.timed.T * functions[:, sets.slot]
-        #: All the coefficients' columns x events.
-        self.at_events = (
-            np.vstack([at_events, events.covariates]) if len(functions) else events.covariates
-        )
         if len(functions):
             self.patterns, mix = Patterns.of(spells.timed)
             self.ends = row_products(mix, sets.ends.T)
+
+    @cached_property
+    def at_spells(self) -> Floats:
+        """The columns that do not change with time x spells."""
+        return self.spells.covariates_of(slice(None))
+
+    @property
+    def at_events(self) -> Floats:
+        """All the coefficients' columns x events."""
+        static = self.events.covariates_of(slice(None))
+        if not len(self.functions):
+            return static
+        return np.vstack([self.events.timed.T * self.functions[:, self.sets.slot], static])
 
     def risks(self, beta: Floats, shift: float = 0.0) -> "Risks":
         """The spells' relative risks at these coefficients, divided by exp(shift)."""
@@ -83,8 +111,9 @@ def _pooled(
         rows = RiskRows(
             path=table.path,
             timed=risk.jumps.timed[table.row],
-            covariates=risk.covariates_of(table.row),
+            covariates=risk.covariates_of(np.arange(len(risk.jumps.timed))),
             offset=risk.offset_of(table.row),
+            design_row=table.row,
         )
         return table, rows, None if risk.jumps.stratum is None else risk.jumps.stratum[table.row]
 
@@ -116,9 +145,15 @@ class Risks:
 
     def __init__(self, pool: Pool, beta: Floats, shift: float) -> None:
         self._sets = pool.sets
-        self._x = pool.spells.covariates
+        self._pool = pool
         #: The part that does not change with time, over exp(shift).
-        self.fixed = np.exp(beta[len(pool.functions) :] @ self._x + (pool.spells.offset - shift))
+        self.fixed = pool.spells.linear(beta[len(pool.functions) :])
+        self.fixed += pool.spells.offset - shift
+        np.exp(self.fixed, out=self.fixed)
+
+    @property
+    def _x(self) -> Floats:
+        return self._pool.at_spells
 
     def over(self, values: Floats) -> Floats:
         """Each spell's sum over its jumps, of values that have the jumps on their first axis."""
