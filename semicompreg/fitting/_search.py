@@ -146,7 +146,7 @@ class Search:
         null = None
         if problem.without_frailty is not None:
             null = self.without_frailty(automatic)
-            is_near = self._is_sound(null) or self._has_only_empty_levels(null)
+            is_near = self._is_near(null)
             if is_near:
                 automatic = null.x
             automatic = with_theta(automatic, np.log1p(FIRST_THETA))
@@ -215,7 +215,8 @@ class Search:
             size = self._problem.size
             self._guide = self._problem.subsample(size // _SECOND if self._huge else PILOT)
             return earlier.null_start
-        return earlier.null.x if earlier.null and self._is_sound(earlier.null) else None
+        null = earlier.null
+        return null.x if null and self._is_near(null) else None
 
     def without_frailty(self, start: Floats) -> Maximum:
         plain = self._problem.without_frailty or self._problem
@@ -224,6 +225,10 @@ class Search:
     def _is_sound(self, null: Maximum) -> bool:
         """Whether a fit without frailty converged, and is flat only along the idle loadings."""
         return null.converged and null.flat.shape[1] <= len(self._problem.coordinates.loadings)
+
+    def _is_near(self, null: Maximum) -> bool:
+        """Whether a fit without frailty is a good start for one with it."""
+        return self._is_sound(null) or self._has_only_empty_levels(null)
 
     def _has_only_empty_levels(self, maximum: Maximum) -> bool:
         """Whether it converged, and is flat only where it would be at any theta."""

@@ -62,21 +62,33 @@ class _Marginal:
         prior_powers: Floats,
     ) -> None:
         """The prior's precision is the sum of each value times its ``rows`` squared."""
-        free = maximum.curved
-        self._maximum = maximum
         self._ranks = np.array([len(root) for root in rows]) - prior_powers
-        self._rows = [root @ free for root in rows]
         self._residuals = [root @ maximum.x for root in rows]
+        # The free directions are turned so that the penalties act only on the first few.
+        stacked = np.vstack(rows) @ maximum.curved
+        free = maximum.curved @ np.linalg.qr(stacked.T, mode="complete")[0]
+        count = min(stacked.shape)
+        self._rows = [root @ free[:, :count] for root in rows]
         self._squares = np.array([root.T @ root for root in self._rows])
         self._pulls = np.array(
             [residual @ root for residual, root in zip(self._residuals, self._rows, strict=True)]
         )
-        self._gradient = worth * maximum.at.gradient @ free + values @ self._pulls
-        penalised = -worth * free.T @ maximum.at.hessian @ free
-        information = penalised - np.tensordot(values, self._squares, 1)
+        gradient = worth * maximum.at.gradient @ free
+        gradient[:count] += values @ self._pulls
+        information = -worth * free.T @ maximum.at.hessian @ free
+        information[:count, :count] -= np.tensordot(values, self._squares, 1)
         # Only the penalised information need be positive at a maximum.
         curvatures, axes = np.linalg.eigh(information)
-        self._information = axes * np.maximum(curvatures, 1e-7) @ axes.T
+        information = axes * np.maximum(curvatures, 1e-7) @ axes.T
+
+        # The others are at their best for each value of those few, so their number costs nothing.
+        between = information[count:, :count]
+        pulls = np.column_stack([gradient[count:], between])
+        shift, following = np.split(np.linalg.solve(information[count:, count:], pulls), [1], axis=1)
+        self._gradient = gradient[:count] - gradient[count:] @ following
+        self._information = information[:count, :count] - between.T @ following
+        self._origin = maximum.x + free[:, count:] @ shift[:, 0]
+        self._directions = free[:, :count] - free[:, count:] @ following
 
     def at(self, values: Floats) -> _MarginalPoint:
         factor = cho_factor(self._information + np.tensordot(values, self._squares, 1))
@@ -93,7 +105,7 @@ class _Marginal:
             value=value,
             gradient=(self._ranks - shrinkage - roughness) / 2,
             shrinkage=shrinkage,
-            maximum=self._maximum.x + self._maximum.curved @ step,
+            maximum=self._origin + self._directions @ step,
         )
 
     def best(self, logs: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -102,5 +102,5 @@ def test_smooth_baselines_without_a_maximum_give_way_to_weibull_ones():
         ).model()
         result = built.fit()
     assert set(built.baselines.values()) == {sc.Weibull()}
-    with pytest.warns(ConvergenceWarning, match="profile likelihood of theta"):
-        assert result.converged and "so Weibull ones were fitted" in text(result)
+    assert result.converged and "so Weibull ones were fitted" in text(result)
+    assert result.llf > -402  # on the other clock, the highest peak is at -402.09
