@@ -84,7 +84,9 @@ class _Marginal:
         # The others are at their best for each value of those few, so their number costs nothing.
         between = information[count:, :count]
         pulls = np.column_stack([gradient[count:], between])
-        shift, following = np.split(np.linalg.solve(information[count:, count:], pulls), [1], axis=1)
+        shift, following = np.split(
+            np.linalg.solve(information[count:, count:], pulls), [1], axis=1
+        )
         self._gradient = gradient[:count] - gradient[count:] @ following
         self._information = information[:count, :count] - between.T @ following
         self._origin = maximum.x + free[:, count:] @ shift[:, 0]

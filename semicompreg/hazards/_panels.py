@@ -52,7 +52,8 @@ class Panels:
     def within(self, panel: Ints, times: Floats) -> tuple[Floats, Floats]:
         """The time elapsed in each one's panel, and its position there from -1 to 1."""
         elapsed = times - self._lefts.take(panel)
-        return elapsed, elapsed * self._scales.take(panel) - 1
+        # The last panel has no end, and a scale of 0.
+        return elapsed, np.minimum(elapsed, self._knots[-1]) * self._scales.take(panel) - 1
 
     def table(self, values: Floats, at_marks: Floats | float = 0.0) -> Floats:
         """The coefficients of some functions' integrals, as panels x terms x functions.

@@ -1,11 +1,14 @@
 """What a fit takes over from the choice of its penalties and its clock changes no result."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import LY, VISITS, assert_same_fit, at_visits, cohort, expected_warnings
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg import IllnessDeath
-from semicompreg.fitting import _search
+from semicompreg.fitting import _problem, _search
 from semicompreg.likelihood._blocks import THETA
 
 
@@ -49,3 +52,13 @@ def test_the_profile_of_theta_follows_a_second_ridge_back_into_the_interval():
         fit = IllnessDeath.from_formula(f"{LY} ~ x + z + g", data, clock="semi-markov").fit()
     # On the ridge that the estimate lies on, the limit would be 0.60.
     assert fit.profile_conf_int("log_theta")[1] == pytest.approx(1.274, abs=0.01)
+
+
+def test_a_limit_that_the_profile_does_not_reach_gives_a_warning(monkeypatch):
+    fit = built(cohort(400), baseline="weibull", clock="semi-markov").fit()
+    maximize = _problem.maximize
+    monkeypatch.setattr(
+        _problem, "maximize", lambda *a, **k: replace(maximize(*a, **k), converged=False)
+    )
+    with pytest.warns(ConvergenceWarning, match="profile likelihood of theta"):
+        assert not np.isfinite(fit.profile_conf_int("log_theta")).any()

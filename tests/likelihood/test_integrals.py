@@ -34,6 +34,7 @@ def test_integrals_agree_with_adaptive_quadrature(name, swing):
     tolerance = {"rtol": 1e-10, "atol": 1e-13 * max(expected)}
     np.testing.assert_allclose(hazard.over(START, STOP)(params).value, expected, **tolerance)
     np.testing.assert_allclose(hazard.integral(params, START, STOP), expected, **tolerance)
+    assert hazard.integral(params, np.zeros(1), np.array([np.inf])) == np.inf
 
 
 @pytest.mark.parametrize("name", HAZARDS)
