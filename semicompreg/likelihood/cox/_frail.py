@@ -210,14 +210,14 @@ class FrailJumpBlock(JumpBlock):
         value = at.value + here.score @ step / 2
         return Quadratic(value, at.gradient + slopes.against(here.score), at.hessian)
 
-    def _exact(self, params: Floats) -> tuple[JumpProblem, Trial, _Start]:
+    def _exact_logs(self, params: Floats) -> tuple[JumpProblem, Floats, _Start]:
         """``_best`` after one more step, for results that are not corrected to first order."""
         jumps, here, start = self._best(params, _FOR_SCORES.settled)
-        share = _EXACT / max(here.distance, _EXACT)
-        if share == 1:
-            return jumps, here, start
-        logs = here.logs + jumps.newton_step(here, share)
-        del here  # to make room for the next
+        step = jumps.newton_step(here, share=_EXACT / max(here.distance, _EXACT))
+        return jumps, here.logs + step, start
+
+    def _exact(self, params: Floats) -> tuple[JumpProblem, Trial, _Start]:
+        jumps, logs, start = self._exact_logs(params)
         return jumps, jumps.at(logs), start
 
     def _scores_of_jumps(self, jumps: JumpProblem, here: Trial, moves: Floats) -> Floats:
@@ -258,7 +258,7 @@ class FrailJumpBlock(JumpBlock):
         return moments
 
     def steps(self, params: Floats) -> dict[StepsKey, Steps]:
-        sizes = self._exact(params)[1].sizes
+        sizes = np.exp(self._exact_logs(params)[1])
         steps: dict[StepsKey, Steps] = {}
         for baseline in self.stack.baselines:
             steps |= baseline.pool.sets.steps(baseline.transition, sizes[baseline.jumps])

@@ -95,7 +95,7 @@ class JumpProblem:
         expected = -sizes * self.exposure.at_jumps(weighted)
         score = stack.mass - expected
         # The two are equal at the maximum. Away from it, the larger keeps K positive.
-        root = np.sqrt(np.maximum(expected, stack.mass))
+        root = np.sqrt(np.maximum(expected, stack.mass, out=expected), out=expected)
         return Trial(
             logs=logs,
             sizes=sizes,
@@ -130,7 +130,9 @@ class JumpProblem:
         root = here.root[:, None]
         exposure = self.exposure
         factor = here.sizes[:, None] / root
-        variances = (self.stack.weights * here.by_a_a)[:, None]
+
+        def variances(terms: slice) -> Floats:
+            return (self.stack.weights[terms] * here.by_a_a[terms])[:, None]
 
         def product(x: Floats) -> Floats:
             coupled = exposure.through_terms(x * factor, variances)
@@ -138,7 +140,7 @@ class JumpProblem:
             return np.subtract(x, coupled, out=coupled)
 
         solution, residual = np.empty_like(known), np.empty_like(known)
-        width = max(_CELLS // max(len(known), len(variances)), 1)
+        width = max(_CELLS // max(len(known), len(here.by_a)), 1)
 
         def fill(first: int) -> None:
             columns = slice(first, first + width)

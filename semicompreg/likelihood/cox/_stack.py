@@ -1,7 +1,7 @@
 """The units' cumulative hazards as a linear function of the jumps."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ class Stack:
         self.count = np.bincount(self.term, self.copies * paths.count).round().astype(np.int32)
 
         self.baselines: list[JumpBaseline] = []
-        tallies = []
+        masses = []
         n_jumps = 0
         for k, group in members.pools.items():
             pool, where = pool_of(paths, group)
@@ -90,16 +90,9 @@ class Stack:
                     offset=float(np.sum(of_events * pool.events.offset)),
                 )
             )
-            tallies.append(
-                JumpTally(
-                    unit=unit[events], copies=self.copies[events], jump=pool.sets.slot + jumps.start
-                )
-            )
-        self.events = JumpTally.joined(tallies)
+            masses.append(pool.sets.at_events(of_events))
         #: The weighted number of events at each jump.
-        self.mass = np.bincount(
-            self.events.jump, members.weights[self.events.unit] * self.events.copies, n_jumps
-        )
+        self.mass = np.concatenate(masses)
         #: All but the spells of the unspecified baselines.
         self.others = paths.without(members.unspecified, events=False)
         count = int(np.clip(len(self.unit) // _PART, 1, _MOST_PARTS))
@@ -107,6 +100,17 @@ class Stack:
         #: The terms of each part.
         self.parts = [slice(first, last) for first, last in pairwise(cuts)]
         self._sparsity = list(in_threads(partial(_sparsity, self.baselines), self.parts))
+
+    @cached_property
+    def events(self) -> JumpTally:
+        tallies = []
+        for baseline in self.baselines:
+            path = baseline.pool.events.path
+            jump = baseline.pool.sets.slot + baseline.jumps.start
+            tallies.append(
+                JumpTally(unit=self.unit[self.term[path]], copies=self.copies[path], jump=jump)
+            )
+        return JumpTally.joined(tallies)
 
     def exposure(self, risks: Sequence[Risks]) -> "JumpExposure":
         """The terms' exposure to the jumps, at these relative risks of each baseline's spells."""
@@ -193,15 +197,18 @@ class JumpExposure(NamedTuple):
             totals[baseline.jumps] = risks.at_risk((values[baseline.term].T * baseline.copies).T)
         return totals
 
-    def through_terms(self, jumps: Floats, weights: Floats) -> Floats:
-        """``at_jumps(weights * of_terms(jumps))``, with each part's terms kept in one thread."""
+    def through_terms(self, jumps: Floats, weights: Callable[[slice], Floats]) -> Floats:
+        """``at_jumps(weights * of_terms(jumps))``, with each part's terms kept in one thread.
+
+        ``weights`` gives those of some terms, so that no array has those of all.
+        """
         if self.timed:
-            return self.at_jumps(weights * self.of_terms(jumps))
+            return self.at_jumps(weights(slice(None)) * self.of_terms(jumps))
         running = self._running_sums(jumps)
 
         def weighted(part: ExposurePart) -> Floats:
             of_terms = part.ends @ running
-            of_terms *= weights[part.terms]
+            of_terms *= weights(part.terms)
             return of_terms
 
         return self._risk_set_sums(weighted)
