@@ -1,18 +1,15 @@
 """The likelihood of some subjects without a frailty, each of whom is a product of chains."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Quadratic
-from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._engine import QuickBlock
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood.panel._chains import Chains
-from semicompreg.likelihood.panel._frail import FrailChainBlock
 from semicompreg.likelihood.panel._products import Products, StepHazards
 
 
-class ChainBlock:
+class ChainBlock(QuickBlock):
     """The block in which each ``subject``, in order, has a ``chain``, which others may have too."""
 
     def __init__(self, chains: Chains, subject: Ints, chain: Ints) -> None:
@@ -32,8 +29,12 @@ class ChainBlock:
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         hazards = StepHazards(self._chains, params)
-        values, scores, _ = Products(hazards).derivatives(np.zeros((1, len(self._chains.order))))
+        values, scores = Products(hazards).scores()
         return self._summed(values[0]), hazards.embedding @ self._summed(scores[:, 0])
+
+    def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
+        values, scores = self.by_unit(params)
+        return float(values @ weights), scores @ weights
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         hazards = StepHazards(self._chains, params)
@@ -45,18 +46,3 @@ class ChainBlock:
             hessian=hazards.hessian(curvature),
             noise=float(hazards.rounding() @ weights),
         )
-
-
-class ChainLikelihood(Likelihood):
-    """The likelihood of some signed blocks of chains, whose values need no derivatives."""
-
-    def __init__(self, blocks: Sequence[tuple[float, ChainBlock | FrailChainBlock]]) -> None:
-        super().__init__(lambda keep: list(blocks))
-        self._chain_blocks = blocks
-
-    def values(self, params: Floats, units: int) -> Floats:
-        values = np.zeros(units)
-        with np.errstate(all="ignore"):
-            for sign, block in self._chain_blocks:
-                block.units.add(values, sign * block.values(params))
-        return values

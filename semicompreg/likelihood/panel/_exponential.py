@@ -25,7 +25,7 @@ _STIFF = 128.0
 #: Beyond this total a step has no value.
 _ABSURD = 1e40
 #: The numbers in the matrices of the steps that are computed together, to fit the cache.
-_TOGETHER = 16_000
+_TOGETHER = 32_000
 
 
 class Moves(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 
-_FEWEST, _MOST = 5, 14
+_FEWEST, _MOST = 5, 20
 #: The rule is exact for polynomials in this root of the frailty.
 _ROOT = 3
 #: For the average subject: how closely those must fit the log-likelihood for a rule to be tried,

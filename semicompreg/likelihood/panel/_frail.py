@@ -9,6 +9,7 @@ from scipy import sparse
 from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.frailties._base import Frailty, LogDensity
 from semicompreg.likelihood._blocks import THETA
+from semicompreg.likelihood._engine import QuickBlock
 from semicompreg.likelihood._frailty_integral import FrailtyIntegral, Integrated
 from semicompreg.likelihood._frailty_rule import Quadrature, Rule
 from semicompreg.likelihood._terms import Siblings
@@ -25,7 +26,7 @@ _STEP = 0.02
 _NEAR = 1.5
 
 
-class FrailChainBlock(FrailtyIntegral):
+class FrailChainBlock(FrailtyIntegral, QuickBlock):
     """The block of these steps, whose chains each have a ``subject``, in order."""
 
     def __init__(
@@ -53,6 +54,10 @@ class FrailChainBlock(FrailtyIntegral):
         for part in self._parts:
             noise += StepHazards(part.chains, params).rounding() @ part.spread(weights)
         return super().total(params, weights)._replace(noise=float(noise))
+
+    def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
+        values, scores = self.by_unit(params)
+        return float(values @ weights), scores @ weights
 
     def values(self, params: Floats) -> Floats:
         _, theta, rule = self._posterior(params)

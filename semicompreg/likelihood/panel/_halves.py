@@ -13,18 +13,20 @@ import numpy as np
 from semicompreg._util._types import Derivatives, Floats, Ints
 
 
-def _correction(lead: Floats) -> tuple[Floats, Floats, Floats]:
-    """What a half gains, as a share of the stretch's hazard, and its two derivatives.
+def _gain(lead: Floats) -> tuple[Floats, Floats]:
+    """What a half gains, as a share of the stretch's hazard, and its derivative.
 
     ``lead`` is by how much its own share exceeds that of the other half.
     """
-    square = lead * lead
-    fourth = square * square
-    return (
-        lead * (1 - fourth) ** 2 / 6,
-        (1 - fourth) * (1 - 9 * fourth) / 6,
-        lead * square * (36 * fourth - 20) / 3,
-    )
+    fourth = np.square(np.square(lead))
+    fading = (1 - fourth) / 6
+    return lead * (1 - fourth) * fading, (1 - 9 * fourth) * fading
+
+
+def _bend(lead: Floats) -> Floats:
+    """The second derivative of that gain."""
+    square = np.square(lead)
+    return lead * square * (12 * np.square(square) - 20 / 3)
 
 
 def blended(halves: Derivatives, partner: Ints, blocks: Sequence[slice]) -> Derivatives:
@@ -36,7 +38,7 @@ def blended(halves: Derivatives, partner: Ints, blocks: Sequence[slice]) -> Deri
     other = value.take(partner, axis=1)
     whole = np.maximum(value + other, 1e-300)
     lead = (value - other) / whole
-    gain, slope, bend = _correction(lead)
+    gain, slope = _gain(lead)
     by_own = 1 + gain + slope * (1 - lead)
     by_other = gain - slope * (1 + lead)
     mixed = jacobian.take(partner, axis=1)
@@ -49,11 +51,13 @@ def blended(halves: Derivatives, partner: Ints, blocks: Sequence[slice]) -> Deri
         # The two halves' leads have opposite derivatives, so the first stands for both.
         first = np.flatnonzero(partner > np.arange(len(partner)))
         second = partner[first]
+        leads, wholes = lead.take(first, axis=1), whole.take(first, axis=1)
+        scales = (weights.take(first, axis=1) - weights.take(second, axis=1)) * _bend(leads)
         for k, block in enumerate(blocks):
-            tilt = jacobian[block].take(first, axis=1) * (1 - lead[k, first])
-            tilt -= jacobian[block].take(second, axis=1) * (1 + lead[k, first])
-            scale = (weights[k, first] - weights[k, second]) * bend[k, first]
-            total[block, block] += (tilt / whole[k, first] * scale) @ tilt.T
+            tilt = jacobian[block].take(first, axis=1)
+            tilt *= 1 - leads[k]
+            tilt -= jacobian[block].take(second, axis=1) * (1 + leads[k])
+            total[block, block] += (tilt / wholes[k] * scales[k]) @ tilt.T
         return total
 
     return Derivatives(value + whole * gain, mixed, curvature)

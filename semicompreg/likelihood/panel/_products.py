@@ -141,29 +141,50 @@ class Products:
         slopes.put(entries, of_entries)
         return slopes
 
-    def derivatives(self, weights: Floats) -> tuple[Floats, Floats, Curvature]:
-        """The values, the scores with the parameters first, and the Hessians under the weights."""
-        chains = self._chains
+    def _sweeps(self) -> tuple[Floats, Slopes]:
+        """For every step: the chance of what was seen at its end, and its derivatives."""
         _, befores, of_places = zip(*self._forwards(), strict=True)
         before, masses = np.concatenate(befores, axis=-1), np.concatenate(of_places, axis=-1)
-        forward, backward, first, half_second = self._slopes(before, self._after(masses))
+        return masses, self._slopes(before, self._after(masses))
+
+    def _first_order(self, masses: Floats, first: Floats) -> tuple[Floats, Floats]:
+        """The chains' values and scores, from their steps'."""
+        chains = self._chains
+        if self._u is not None:
+            first = first * self._u
+        jacobian = self._hazards.cumulative.jacobian[:, None]
+        values = self._by_chain(np.log(masses))
+        return values, self._by_chain(_in_parameters(first, jacobian, chains.owner, slice(None)))
+
+    def _by_chain(self, of_steps: Floats) -> Floats:
+        first, *later = self._chains.places
+        totals = of_steps[..., first].copy()
+        for place in later:
+            totals[..., : place.stop - place.start] += of_steps[..., place]
+        return totals
+
+    def scores(self) -> tuple[Floats, Floats]:
+        """The values, and the scores with the parameters first."""
+        masses, slopes = self._sweeps()
+        return self._first_order(masses, slopes.first)
+
+    def derivatives(self, weights: Floats) -> tuple[Floats, Floats, Curvature]:
+        """Those of ``scores``, and the Hessians under the weights."""
+        chains = self._chains
+        masses, (forward, backward, first, half_second) = self._sweeps()
+        values, scores = self._first_order(masses, first)
         u = 1.0 if self._u is None else self._u
         of_steps = weights.take(chains.chain, axis=1)
-        first *= u
         forward *= chains.fits[:, None] * (u / masses)
         backward *= of_steps * u
         onwards = self._matrices / masses
 
         owner, jacobian = chains.owner, self._hazards.cumulative.jacobian[:, None, None]
-        values = np.zeros(weights.shape)
-        scores = np.zeros((len(owner), *weights.shape))
         across = np.zeros((len(owner), len(owner)))
         counts = [place.stop - place.start for place in chains.places]
         # The derivatives of ``before`` in the parameters, for the chains that go on.
         tangent = None
-        for place, count, next_count in zip(chains.places, counts, [*counts[1:], 0], strict=True):
-            values[:, :count] += np.log(masses[:, place])
-            scores[..., :count] += _in_parameters(first, jacobian[:, 0], owner, place)
+        for place, next_count in zip(chains.places, [*counts[1:], 0], strict=True):
             continuing = slice(place.start, place.start + next_count)
             moved = _in_parameters(forward, jacobian, owner, continuing)
             if tangent is not None:
@@ -174,7 +195,7 @@ class Products:
             tangent = moved
         flat = scores.reshape(len(owner), -1)
         curvature = Curvature(
-            first=np.einsum("kqn,qn->kn", first, of_steps),
+            first=np.einsum("kqn,qn->kn", first, of_steps * u),
             half_second=np.einsum("klqn,qn->kln", half_second, of_steps * u**2),
             across=across + across.T - (flat * weights.ravel()) @ flat.T,
         )

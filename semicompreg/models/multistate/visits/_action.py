@@ -17,7 +17,7 @@ from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Block, Chunk, Likelihood
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.panel._blocks import ChainBlock, ChainLikelihood
+from semicompreg.likelihood.panel._blocks import ChainBlock
 from semicompreg.likelihood.panel._chains import Chains
 from semicompreg.likelihood.panel._frail import FrailChainBlock
 from semicompreg.models.multistate.visits._steps import Mesh, first_alike, moves_of, steps_of
@@ -113,9 +113,10 @@ def _likelihood(
             new = twin == positions
             steps = steps_of(graph, mesh, seen.take(new), positions[new], levels[rows[new]])
             chain = (np.cumsum(opens & new) - 1)[twin[opens]]
-            return ChainLikelihood([(1.0, ChainBlock(chains(steps), subject[opens], chain))])
+            plain = ChainBlock(chains(steps), subject[opens], chain)
+            return Likelihood(lambda keep: [(1.0, plain)])
 
-        def block(pairs: VisitRows, positions: Ints) -> FrailChainBlock:
+        def block(pairs: VisitRows, positions: Ints) -> Block:
             """The likelihood of these pairs, whose covariates are at these rows of the chunk."""
             steps = steps_of(graph, mesh, pairs, positions, levels[rows[positions]])
             opening = positions[pairs.source < len(graph.states)]
@@ -123,14 +124,14 @@ def _likelihood(
 
         late = np.flatnonzero((np.diff(subject, prepend=-1) > 0) & (seen.entry > 0))
         if not structure.from_origin or not len(late):
-            return ChainLikelihood([(1.0, block(seen, positions))])
+            return Likelihood(lambda keep: [(1.0, block(seen, positions))])
         # The stay from the origin to entry tells of the frailty, and is then conditioned on.
         entry, state = seen.entry[late], seen.source[late]
         past = VisitRows(0 * entry, entry, state, state, np.zeros(len(late), dtype=bool))
         columns = zip(seen.state().values(), past.state().values(), strict=True)
         whole = VisitRows(*(np.insert(mine, late, added) for mine, added in columns))
         blocks = [(1.0, block(whole, np.insert(positions, late, late))), (-1.0, block(past, late))]
-        return ChainLikelihood(blocks)
+        return Likelihood(lambda keep: blocks)
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
         rows = sample.members[0]
