@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg._util._types import Ints
+from semicompreg._util._types import Floats, Ints
 
 
 def ranges(first: Ints | int, stop: Ints) -> tuple[Ints, Ints]:
@@ -20,3 +20,9 @@ def as_run(rows: Ints) -> Ints | slice:
     if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all():
         return slice(int(rows[0]), int(rows[-1]) + 1)
     return rows
+
+
+def runs_of_equals(values: Floats) -> tuple[Floats, Ints]:
+    """The value of each run of equal neighbours, and its length."""
+    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))[: len(values)]
+    return values[starts], np.diff(starts, append=len(values))

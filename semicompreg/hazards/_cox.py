@@ -8,6 +8,7 @@ import numpy as np
 
 from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._util._exceptions import check_choice
+from semicompreg._util._ranges import runs_of_equals
 from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Baseline, Hazard, Window, linear, no_curvature
 from semicompreg.hazards._knots import NOISE
@@ -128,9 +129,12 @@ class Stepped(Hazard):
     def scaled(self, factors: Floats) -> "Stepped":
         return Stepped(self.steps._replace(sizes=self.steps.sizes * factors), self.runs)
 
-    def _ends(self, running: Floats, start: Floats, stop: Floats) -> Floats:
-        """The cumulative hazard at the starts and at the stops, as two rows."""
-        return running[count_reached(self.steps.times, np.array([start, stop]))]
+    def _ends(self, running: Floats, start: Floats, stop: Floats) -> tuple[Floats, Floats]:
+        """The cumulative hazard at the starts and at the stops."""
+        times = self.steps.times
+        starts, repeats = runs_of_equals(start)  # many spans share their start
+        reached = np.searchsorted(times, with_rounding(stop, times), side="right")
+        return running[count_reached(times, starts)].repeat(repeats), running[reached]
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
         lower, upper = self._ends(self._running(params), start, stop)
@@ -141,7 +145,9 @@ class Stepped(Hazard):
             running = self._running(params)
             lower, upper = self._ends(running, start, stop)
             edges = running[self.runs, None]
-            parts = np.maximum(np.minimum(upper, edges[1:]) - np.maximum(lower, edges[:-1]), 0.0)
+            parts = np.minimum(upper, edges[1:])
+            parts -= np.maximum(lower, edges[:-1])
+            np.maximum(parts, 0.0, out=parts)
             return Derivatives(upper - lower, parts, lambda weights: np.diag(parts @ weights))
 
         return evaluate

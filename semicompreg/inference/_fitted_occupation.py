@@ -13,7 +13,8 @@ import pandas as pd
 from scipy.linalg import expm
 
 from semicompreg._util._machine import blockwise
-from semicompreg._util._types import Floats, Ints
+from semicompreg._util._progress import step_done
+from semicompreg._util._types import Floats, Ints, Rows
 from semicompreg.data.samples._units import Units
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives
 from semicompreg.prediction._curves import Curve
@@ -25,36 +26,66 @@ class _Hazards:
     """The hazards, without the frailty, over parts of the stays."""
 
     def __init__(self, lives: Lives, curves: Sequence[Curve]) -> None:
-        self._lives, self._curves = lives, curves
+        self._lives, self.curves = lives, curves
         self._coefficients = [curve.coefficients for curve in curves]
         self._ratios = [curve.ratio_at(lives.row, lives.spells.since) for curve in curves]
 
+    def coefficients_of(self, arrow: Arrow, stays: Ints) -> Floats:
+        """Stays x the curve's functions of time."""
+        coefficients = self._coefficients[arrow.curve][self._lives.row[stays]]
+        return coefficients * self._ratios[arrow.curve][stays, None]
+
     def _summed(self, arrow: Arrow, stays: Ints, basis: Floats) -> Floats:
         """Each stay's hazard, from its row's coefficients and its column of ``basis``."""
-        coefficients = self._coefficients[arrow.curve][self._lives.row[stays]]
-        return np.einsum("ij,ji->i", coefficients, basis) * self._ratios[arrow.curve][stays]
+        return np.einsum("ij,ji->i", self.coefficients_of(arrow, stays), basis)
 
     def _zero(self, arrow: Arrow, stays: Ints) -> Floats | float:
         """The time at which the transition's clock is 0 in each stay."""
         return self._lives.spells.since[stays] if arrow.resets else 0.0
 
     def at(self, arrow: Arrow, stays: Ints, times: Floats) -> Floats:
-        rate = self._curves[arrow.curve].rate(times - self._zero(arrow, stays))
+        rate = self.curves[arrow.curve].rate(times - self._zero(arrow, stays))
         return self._summed(arrow, stays, rate)
 
     def over(self, arrow: Arrow, stays: Ints, start: Floats, stop: Floats) -> Floats:
         """The cumulative hazard of each of these stays, from its start to its stop."""
         zero = self._zero(arrow, stays)
         start, stop = np.maximum(start - zero, 0.0), stop - zero
-        # Most stays span a whole step, and on the origin's clock one integral serves them all.
-        alike = (start == start.min(initial=np.inf)) & (stop == stop.max(initial=0.0))
-        integrated = ~alike
-        if len(integrated):
-            integrated[alike.argmax()] = True
-        position = np.cumsum(integrated) - 1
-        position[alike] = position[alike][:1]
-        basis = self._curves[arrow.curve].cumulative(start[integrated], stop[integrated])
-        return self._summed(arrow, stays, basis[:, position])
+        return self._summed(arrow, stays, self.curves[arrow.curve].cumulative(start, stop))
+
+
+class _Running:
+    """One transition's cumulative hazard in each stay, as time moves on from step to step."""
+
+    def __init__(
+        self, hazards: _Hazards, lives: Lives, arrow: Arrow, stays: Ints, start: float
+    ) -> None:
+        self._curve = hazards.curves[arrow.curve]
+        self._coefficients = hazards.coefficients_of(arrow, stays)
+        self._since = lives.spells.since[stays] if arrow.resets else None
+        entry, self._exit = lives.spells.entry[stays], lives.spells.exit[stays]
+        # A hazard may be enormous before anyone is at risk, so it is counted from then on.
+        self._first = max(self._clock(entry, slice(None)).min(initial=np.inf), 0.0)
+        self._so_far = self._until(np.clip(start, entry, self._exit), slice(None))
+        self._at_exit = self._until(self._exit, slice(None))
+
+    def _clock(self, times: Floats, stays: Rows) -> Floats:
+        return times if self._since is None else times - self._since[stays]
+
+    def _until(self, times: Floats, stays: Rows) -> Floats:
+        basis = self._curve.cumulative(self._first, self._clock(times, stays))
+        if basis.shape[1] == 1:
+            return self._coefficients[stays] @ basis[:, 0]
+        return np.einsum("ij,ji->i", self._coefficients[stays], basis)
+
+    def advance(self, stays: Ints, time: float) -> Floats:
+        """The increments up to a time, of the stays at these places, which have begun by then."""
+        now = np.where(
+            self._exit[stays] <= time, self._at_exit[stays], self._until(np.array([time]), stays)
+        )
+        increments = now - self._so_far[stays]
+        self._so_far[stays] = now
+        return increments
 
 
 def totals_by_transition(lives: Lives, curves: Sequence[Curve]) -> tuple[Ints, Floats]:
@@ -129,15 +160,24 @@ def fitted_occupation(
     by_state = {
         arrow.source: np.flatnonzero(spells.source == arrow.source) for arrow in lives.arrows
     }
+    running = {
+        arrow: _Running(hazards, lives, arrow, by_state[arrow.source], start)
+        for arrow in lives.arrows
+    }
+    spans = {state: (spells.entry[stays], spells.exit[stays]) for state, stays in by_state.items()}
     weights = units.weights[lives.row] * lives.observed * stay_weights
     probabilities = [initial]
     for low, high in pairwise(grid):
         expected, at_risk = np.zeros((size, size)), np.zeros(size)
         for state, in_state in by_state.items():
-            stays = in_state[(spells.entry[in_state] < high) & (spells.exit[in_state] > low)]
-            first, last = np.maximum(spells.entry[stays], low), np.minimum(spells.exit[stays], high)
+            entry, exit = spans[state]
+            places = np.flatnonzero((entry < high) & (exit > low))
+            if not len(places):
+                continue
+            stays = in_state[places]
+            first, last = np.maximum(entry[places], low), np.minimum(exit[places], high)
             exits = [arrow for arrow in lives.arrows if arrow.source == state]
-            increments = {arrow: hazards.over(arrow, stays, first, last) for arrow in exits}
+            increments = {arrow: running[arrow].advance(places, high) for arrow in exits}
             added = sum(
                 frailty.exposure(increment, last - first) for increment in increments.values()
             )
@@ -151,6 +191,7 @@ def fitted_occupation(
                 expected[source, lives.shown[arrow.target]] += events
         rates = expected / np.maximum(at_risk, 1e-300)[:, None]
         generator = rates - np.diag(rates.sum(axis=1))
+        step_done()
         probabilities.append(probabilities[-1] @ expm(generator * (high - low)))
     result = np.array(probabilities)[np.searchsorted(grid, times.clip(start, end))]
     return np.where((times > end * (1 + 1e-12))[:, None], np.nan, result)

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from semicompreg._util._ranges import runs_of_equals
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Stepped, Steps
@@ -83,9 +84,10 @@ class Curve:
             return None
         if entered is None:
             return np.ones((len(self._patterns[0]), size))
-        changes = self.onset.of_all(self._patterns[0], np.atleast_1d(np.asarray(entered, float)))
+        onsets, repeats = runs_of_equals(np.atleast_1d(np.asarray(entered, float)))
+        changes = self.onset.of_all(self._patterns[0], onsets)
         log = np.minimum(changes @ self.params[len(self.hazard.level) :], 200)
-        return np.broadcast_to(np.exp(log), (len(log), size))
+        return np.broadcast_to(np.exp(log).repeat(repeats, axis=1), (len(log), size))
 
     def _completed(self, shapes: Floats, entered: CurveTimes | None, unit: Floats) -> Floats:
         """The functions of time: the shapes for each onset pattern, then ``unit`` if additive."""
@@ -140,6 +142,12 @@ class Curve:
                 total[:, nonempty] = self._integrals(start[nonempty], stop[nonempty])
         return self._completed(total, entered, np.maximum(stop - start, 0.0))
 
+    @property
+    def functions_key(self) -> tuple[bytes, bytes]:
+        """Equal for those rows of one predictor's curve that have the same functions of time."""
+        patterns = np.empty(0) if self._patterns is None else self._patterns[0]
+        return self.params.tobytes(), patterns.tobytes()
+
     def nudged(self) -> list[Self]:
         """The curve with each of its parameters in turn raised by ``NUDGE``."""
         return [
@@ -185,8 +193,10 @@ class CumulativeHazards:
         start, stop = self._start[nonempty], self._stop[nonempty]
         jacobians = []
         for shape, place, jacobian in curve.hazard.jacobians(curve.hazard_params, start, stop):
-            slopes = np.zeros((len(nonempty), len(jacobian)))
-            slopes[nonempty] = jacobian.T
+            slopes = jacobian.T
+            if not nonempty.all():
+                slopes = np.zeros((len(nonempty), len(jacobian)))
+                slopes[nonempty] = jacobian.T
             if factors is None:
                 jacobians.append((shape, place, slopes))
                 continue

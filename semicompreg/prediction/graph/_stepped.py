@@ -19,9 +19,9 @@ from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import Route
 from semicompreg.prediction.graph._stepped_flows import (
+    RenewalSteps,
     SteppedFlow,
     markov_steps,
-    renewal_steps,
     zero_slopes,
 )
 
@@ -49,8 +49,9 @@ class _CellFlow:
             curves[move.number].onset and move.source in open_moves.entered
             for move in open_moves.moves
         )
-        self._markov = open_moves.is_markov and not depends_on_onset
-        if self._markov or times[-1] == start:
+        is_markov = open_moves.is_markov and not depends_on_onset
+        self._steps = markov_steps if is_markov else RenewalSteps()
+        if is_markov or times[-1] == start:
             self.cells = divide(start, times, clocks, _CELLS)
             return
         resetting = [
@@ -89,8 +90,7 @@ class _CellFlow:
             values = np.outer(readout.sum(axis=1), np.eye(open_moves.size)[open_moves.state])
             values = np.tile(values, (*shape, 1, 1))
             return values, zero_slopes(curves, values, derivatives)
-        flow = markov_steps if self._markov else renewal_steps
-        values, slopes = flow(
+        values, slopes = self._steps(
             open_moves, curves, mixture.risks(curves), self.cells, readout, derivatives
         )
         step_done()

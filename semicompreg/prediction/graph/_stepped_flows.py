@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import exprel
 
+from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats
 from semicompreg.prediction._cells import TimeCells
 from semicompreg.prediction._curves import CumulativeHazards, Curve
@@ -235,21 +236,35 @@ class _Renewal:
         return self._follow(occupancy, entries)[0]
 
 
-def renewal_steps(
-    open_moves: OpenMoves,
-    curves: Sequence[Curve],
-    risks: list[Floats],
-    cells: TimeCells,
-    readout: Floats,
-    derivatives: bool,
-) -> SteppedFlow:
-    """The flow where some clocks are reset on the way. Its cost is the square of the cells."""
-    renewal = _Renewal(open_moves, curves, cells)
-    values = np.zeros((len(risks[0]), len(readout), open_moves.size))
-    slopes = zero_slopes(curves, values, derivatives)
-    for j, row_risks in enumerate(zip(*risks, strict=True)):
-        values[j] = readout @ renewal.at(row_risks)
-        if derivatives:
-            for move in open_moves.moves:
-                slopes[move.number][j] = np.tensordot(readout, renewal.slopes(move), 1)
-    return values, slopes
+class RenewalSteps:
+    """The flow where some clocks are reset on the way. Its cost is the square of the cells.
+
+    It is called as ``markov_steps`` is, but always with the same moves and cells. So what depends
+    only on the baselines is kept for the next rows.
+    """
+
+    def __init__(self) -> None:
+        self._latest: dict[tuple[object, ...], _Renewal] = {}
+
+    def __call__(
+        self,
+        open_moves: OpenMoves,
+        curves: Sequence[Curve],
+        risks: list[Floats],
+        cells: TimeCells,
+        readout: Floats,
+        derivatives: bool,
+    ) -> SteppedFlow:
+        key = tuple(curve.functions_key for curve in curves)
+        if key not in self._latest:
+            self._latest = {key: _Renewal(open_moves, curves, cells)}
+        renewal = self._latest[key]
+        values = np.zeros((len(risks[0]), len(readout), open_moves.size))
+        slopes = zero_slopes(curves, values, derivatives)
+        for j, row_risks in enumerate(zip(*risks, strict=True)):
+            values[j] = readout @ renewal.at(row_risks)
+            if derivatives:
+                for move in open_moves.moves:
+                    slopes[move.number][j] = np.tensordot(readout, renewal.slopes(move), 1)
+            step_done()
+        return values, slopes
