@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._util._exceptions import check_choice, check_whole, warn
 from semicompreg._util._machine import blockwise
-from semicompreg._util._progress import showing_progress, step_done
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._threads import limited_to
 from semicompreg._util._types import (
     ArrayLike,
@@ -280,7 +280,6 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         steps: list[Floats] = []
 
         def report(working: Floats) -> None:
-            step_done()
             if retall:
                 steps.append(coordinates.to_user(working).value)
             if callback is not None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from semicompreg._util._exceptions import CollectedWarning, DataError, collecting, quietly, warn
 from semicompreg._util._machine import blockwise
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import Floats, Saved
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -51,6 +52,7 @@ class _Trial(NamedTuple):
     penalties: dict[str, float]
 
 
+@showing_progress("Choosing the clocks")
 def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
     """The fitter on the chosen clocks, with the margin of each choice in its structure.
 

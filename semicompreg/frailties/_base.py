@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from semicompreg._util._discovery import named_subclasses
 from semicompreg._util._exceptions import check_choice
@@ -87,18 +88,41 @@ class Frailty(ABC):
 
 
 _SPACING = 0.01
-_GRID = np.arange(-45, 45, _SPACING)
+_GRID = np.arange(-4500, 4500) * _SPACING
+_COARSER = 8
+#: From a rise over (0, 1) and the first and the second derivatives at 0 and 1, to powers 0 to 5.
+_QUINTIC = np.array(
+    [
+        [0, 0, 0, 10, -15, 6],
+        [0, 1, 0, -6, 8, -3],
+        [0, 0, 0, -4, 7, -3],
+        [0, 0, 0.5, -1.5, 1.5, -0.5],
+        [0, 0, 0, 0.5, -1, 0.5],
+    ]
+)
 
 
 @lru_cache(maxsize=64)
 def _table(distribution: type[Frailty], count: int, theta: float) -> Floats:
-    """Hermite's cubic for log M in each cell of the grid of log A."""
-    cumulative = np.exp(_GRID)
-    moment = distribution().log_moment(np.full(len(_GRID), count), cumulative, theta)
-    rise = np.diff(moment.value)
-    slope = moment.by_a * cumulative * _SPACING
-    left, right = slope[:-1], slope[1:]
-    return np.array([moment.value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
+    """Hermite's cubic for log M in each cell of the grid of log A.
+
+    Each theta needs its own table. So log M is worked out at every ``_COARSER``-th point only, and
+    Hermite's quintic gives it and its slope between those, as accurately as the cubics need.
+    """
+    width = _COARSER * _SPACING
+    cumulative = np.exp(_GRID[0] + width * np.arange(len(_GRID) // _COARSER + 1))
+    moment = distribution().log_moment(np.full(len(cumulative), count), cumulative, theta)
+    first = moment.by_a * cumulative * width
+    second = moment.by_a_a * (cumulative * width) ** 2 + first * width
+    # In each coarse cell: the rise to its end, and the two derivatives at either end.
+    known = np.column_stack([np.diff(moment.value), first[:-1], first[1:], second[:-1], second[1:]])
+    quintics = known @ _QUINTIC
+    places = np.arange(_COARSER + 1) / _COARSER
+    rises = polynomial.polyval(places, quintics.T)
+    slopes = polynomial.polyval(places, polynomial.polyder(quintics.T)) / _COARSER
+    rise, left, right = np.diff(rises).ravel(), slopes[:, :-1].ravel(), slopes[:, 1:].ravel()
+    value = (moment.value[:-1, None] + rises[:, :-1]).ravel()
+    return np.array([value, left, 3 * rise - 2 * left - right, left + right - 2 * rise])
 
 
 @cache

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Derivatives, Evaluator, Floats
@@ -206,6 +206,21 @@ class RoystonParmarHazard(Hazard):
             return Derivatives(params[0] + tilt + np.log(slope) - x, jacobian, curvature)
 
         return evaluate
+
+    def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        bent = PPoly.construct_fast(self._spline.c[..., 1:-1] @ params[2:], self._knots)
+        ends = self._knots[[0, -1]]
+        first_slope, last_slope = bent(ends, 1)
+
+        def warped(times: Floats) -> Floats:
+            x = np.log(times)
+            inside = np.clip(x, *ends)
+            beyond = (x - inside) * np.where(x < inside, first_slope, last_slope)
+            return x - self._origin + bent(inside) + beyond - params[2:] @ self._offset
+
+        late = start > 0
+        lower = warped(np.where(late, start, stop)) if late.any() else None
+        return power_integral(params, lower, warped(stop), late).derivatives.value
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         late = start > 0

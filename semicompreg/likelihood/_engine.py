@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from semicompreg._util._progress import step_done
 from semicompreg._util._threads import in_threads
 from semicompreg._util._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty, LogMoment
@@ -109,6 +110,7 @@ class Likelihood:
         results = in_threads(function, blocks) if chunks > 1 else map(function, blocks)
         for result, (sign, block) in zip(results, self._blocks, strict=True):
             yield sign, block, result
+        step_done()
 
     def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
         """The weighted log-likelihood, with its gradient and Hessian.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import Floats, Ints, Objective, Quadratic
 from semicompreg.optimize._algebra import cholesky, within
 from semicompreg.optimize._constraints import TIGHT, Constraints, Tangents, free_directions
@@ -65,6 +66,7 @@ def is_finite(point: Quadratic) -> bool:
     return bool(point.noise < 1e-4 and size < 1e100)
 
 
+@showing_progress("Fitting")
 def maximize(
     objective: Objective,
     start: Floats,

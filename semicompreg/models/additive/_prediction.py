@@ -6,10 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
+from semicompreg._states import H1
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
-from semicompreg.models.illness_death._transitions import H1
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import (
     STEP,

@@ -5,12 +5,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import H1, H2
 from semicompreg._util._types import Seed
 from semicompreg.base._storage import saved_as
 from semicompreg.models.additive._structure import refuse_visits
 from semicompreg.models.additive._wording import AdditiveWording
 from semicompreg.models.illness_death._results import IllnessDeathResults
-from semicompreg.models.illness_death._transitions import H1, H2
 
 
 @saved_as("AdditiveIllnessDeathResults")

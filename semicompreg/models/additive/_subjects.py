@@ -6,13 +6,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from semicompreg._states import H1
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._sample import Sample
 from semicompreg.likelihood._engine import BLOCK, Block, Layout
 from semicompreg.likelihood._mixture import MixtureBlock
 from semicompreg.likelihood._paths import Link, Paths
 from semicompreg.models.additive._parameters import AdditiveCoordinates
-from semicompreg.models.illness_death._transitions import H1, ROUTES
+from semicompreg.models.illness_death._transitions import ROUTES
 
 #: A transition's parameters, and what multiplies them for each subject.
 Feature = tuple[slice, Floats]

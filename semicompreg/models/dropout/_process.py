@@ -9,9 +9,10 @@ from itertools import islice
 
 import numpy as np
 
+from semicompreg._states import H1, H2
 from semicompreg._util._types import Floats
 from semicompreg.likelihood._onsets import unit_rule
-from semicompreg.models.illness_death._transitions import H1, H2, H4, H5
+from semicompreg.models.illness_death._transitions import H4, H5
 from semicompreg.prediction._quadrature import ByRows
 from semicompreg.prediction.three_states._process import Exposure, Process
 

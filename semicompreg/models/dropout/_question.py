@@ -1,9 +1,18 @@
 """Predictions for the healthy, who may be lost on the way, as a flow through five states."""
 
-from semicompreg._states import DEAD_AFTER_ILLNESS, DEAD_WITHOUT_ILLNESS, HEALTHY, ILL, StateGraph
+from semicompreg._states import (
+    DEAD_AFTER_ILLNESS,
+    DEAD_WITHOUT_ILLNESS,
+    H1,
+    H2,
+    H3,
+    HEALTHY,
+    ILL,
+    StateGraph,
+)
 from semicompreg._util._types import Floats
 from semicompreg.models.illness_death._question import ThreeStateQuestion
-from semicompreg.models.illness_death._transitions import H1, H2, H3, H4, H5
+from semicompreg.models.illness_death._transitions import H4, H5
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import Rate
 from semicompreg.prediction._renamed import RenamedSolver

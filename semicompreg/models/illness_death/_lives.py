@@ -5,11 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._states import DEAD_AFTER_ILLNESS, DEAD_WITHOUT_ILLNESS, HEALTHY, ILL, STATES
+from semicompreg._states import (
+    DEAD_AFTER_ILLNESS,
+    DEAD_WITHOUT_ILLNESS,
+    H1,
+    H2,
+    H3,
+    HEALTHY,
+    ILL,
+    STATES,
+)
 from semicompreg._util._types import ArrayLike, Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.inference._lives import Arrow, Lives, in_order
-from semicompreg.models.illness_death._transitions import H1, H2, H3, H4, H5
+from semicompreg.models.illness_death._transitions import H4, H5
 
 #: The states of a simulation, besides ``HEALTHY`` and ``ILL``. It has one state for all the dead.
 DEAD, LOST, ILL_UNSEEN = 2, 3, 4

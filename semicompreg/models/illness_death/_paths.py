@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._states import H3
 from semicompreg._util._ranges import as_run, ranges
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
@@ -16,7 +17,6 @@ from semicompreg.data.samples._periods import Periods
 from semicompreg.likelihood._onsets import ORDER, Onsets, onset_rule
 from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.illness_death._transitions import H3
 
 
 class _Outlines(NamedTuple):

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from semicompreg._states import H3
 from semicompreg._util._machine import blockwise
 from semicompreg._util._notes import Count, Note
 from semicompreg._util._types import Column, FrailtyAt, FrailtyName, Saved
@@ -22,7 +23,7 @@ from semicompreg.data.samples._varying import LongTable, prepare_varying
 from semicompreg.hazards._base import Baselines
 from semicompreg.hazards._cox import Cox
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
-from semicompreg.models.illness_death._transitions import H3, ROUTES
+from semicompreg.models.illness_death._transitions import ROUTES
 
 #: For each ``interval_method``, what the summary says of an onset in an interval.
 _TREATMENTS = {

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from semicompreg._compatibility import Feature
-from semicompreg._states import HEALTHY, ILL, StateGraph
+from semicompreg._states import H1, H3, HEALTHY, ILL, StateGraph
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.illness_death._transitions import H1, H3, ROUTES
+from semicompreg.models.illness_death._transitions import ROUTES
 from semicompreg.models.illness_death.frailties._prediction import CompoundProcess
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import ExpectedTime, ExplanatoryHazardRatio, Rate

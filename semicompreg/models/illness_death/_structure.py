@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, Self, get_args
 import numpy as np
 
 from semicompreg._compatibility import Feature, check_together, in_use
-from semicompreg._states import HEALTHY, ILL, StateGraph
+from semicompreg._states import H1, H3, HEALTHY, ILL, StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, check_choice, warn
 from semicompreg._util._ranges import as_run
 from semicompreg._util._types import Clock, Floats, FrailtyAt, Ints, Mask
@@ -38,7 +38,7 @@ from semicompreg.models.illness_death._lives import (
 from semicompreg.models.illness_death._nonnegative import NonNegative, NonNegativePast
 from semicompreg.models.illness_death._paths import IllnessDeathPaths
 from semicompreg.models.illness_death._question import ThreeStateQuestion, question_on_a_path
-from semicompreg.models.illness_death._transitions import H1, H3, H5, ROUTES
+from semicompreg.models.illness_death._transitions import H5, ROUTES
 from semicompreg.nonparametric._observed import Observed, exact_times, grouping_of
 from semicompreg.nonparametric._unseen import ends_with_death
 from semicompreg.optimize._constraints import Family

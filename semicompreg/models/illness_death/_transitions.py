@@ -1,10 +1,6 @@
-"""The numbers and the names of the transitions of illness and death."""
+"""The names of the transitions of illness and death, and the numbers of those of drop-out."""
 
-from semicompreg._states import H1 as H1
-from semicompreg._states import H2 as H2
-from semicompreg._states import H3 as H3
-
-#: With drop-out, the three are followed by healthy to lost, and lost to dead.
+#: With drop-out, H1, H2 and H3 are followed by healthy to lost, and lost to dead.
 H4, H5 = 3, 4
 
 ROUTES = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}

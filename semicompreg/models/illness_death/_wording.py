@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import cast
 
+from semicompreg._states import H1
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.fitting._failure import far_origin
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
-from semicompreg.models.illness_death._transitions import H1
 from semicompreg.reporting._captions import Captions
 
 

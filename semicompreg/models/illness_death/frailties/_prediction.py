@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from semicompreg._states import H1
 from semicompreg._util._types import Floats
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._blocks import FRAILTY_BLOCK
-from semicompreg.models.illness_death._transitions import H1, ROUTES
+from semicompreg.models.illness_death._transitions import ROUTES
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import STEP, CovariateRows, Evaluate, Predictor, stack
 from semicompreg.prediction._quadrature import ByRows
