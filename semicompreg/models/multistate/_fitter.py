@@ -296,7 +296,15 @@ class MultiStateFitter(HazardFitter):
             if level is not None and np.max(level) <= MAX_LEVEL:
                 self.level = level
                 del self.unpenalised
-        found, doubts = super().maximize(lambda first, earlier: run(first, earlier or near), top)
+
+        def go_on(first: Floats | None, earlier: SearchResult | None) -> SearchResult:
+            earlier = earlier or near
+            if self.spec.distribution is None and not earlier.best.flat.size:
+                # With this start in hand, large data need no search of a subsample for one.
+                earlier = earlier._replace(null_start=earlier.best.x)
+            return run(first, earlier)
+
+        found, doubts = super().maximize(go_on, top)
         if not self._is_near(found.best.at.value, near.best.at.value):
             return super().maximize(run, start)
         found = found._replace(
