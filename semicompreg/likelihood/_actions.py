@@ -18,13 +18,15 @@ from semicompreg._util._products import inner_products
 from semicompreg._util._types import Floats, Ints
 from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._blocks import THETA
-from semicompreg.likelihood._factors import FactorProduct
+from semicompreg.likelihood._factors import FactorProduct, TwoPeakedProduct
 from semicompreg.likelihood._frailty_integral import Integrand
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._members import Members
 from semicompreg.likelihood._powers import Layers, Powered, PoweredIntegrand, PoweredTerms
 from semicompreg.likelihood._terms import Evaluated, Terms
 
+#: Modes are sought from where the frailty changes a log hazard by this much.
+_FAR = 5.0
 #: How the frailty acts: from the members in each factor of some groups' likelihoods, to the
 #: product of those factors as a function of the parameters.
 Action = Callable[[Sequence[Members], Sequence[Intensity]], Callable[[Floats], Integrand]]
@@ -52,11 +54,17 @@ def _with_powers(
         return lambda params: PoweredIntegrand(Powered(terms[0], params), layers)
 
     def integrand(params: Floats) -> Integrand:
+        powered = [Powered(of_set, params) for of_set in terms]
         factors = [
-            _Mixed(members, _Loaded(members, Powered(of_set, params)))
-            for members, of_set in zip(sets, terms, strict=True)
+            _Mixed(members, _Loaded(members, paths))
+            for members, paths in zip(sets, powered, strict=True)
         ]
-        return FactorProduct(factors, sets[0].groups)
+        if len(alike) == 1:
+            return FactorProduct(factors, sets[0].groups)
+        # Deaths may be direct or follow unseen illnesses. With unlike loadings, each account can
+        # give a group a peak of its own, and a deep valley between them would hide the other.
+        reach = _FAR / np.abs(powered[0].loadings).max()
+        return TwoPeakedProduct(factors, sets[0].groups, reach)
 
     return integrand
 

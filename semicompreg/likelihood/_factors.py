@@ -66,3 +66,11 @@ class FactorProduct:
         for of_node in node_scores:
             hessian += of_node @ of_node.T
         return Integrated(score=score, hessian=hessian, by_theta_theta=by_theta_theta)
+
+
+class TwoPeakedProduct(FactorProduct):
+    """A product that may have ``SeveralPeaks``, which are sought from z = -reach and z = reach."""
+
+    def __init__(self, factors: Sequence[SharedFactor], size: int, reach: float) -> None:
+        super().__init__(factors, size)
+        self.starts = (-reach, reach)

@@ -1,7 +1,7 @@
 """The block of some units whose frailty is integrated out numerically."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -47,6 +47,13 @@ class Integrand(Protocol):
         """The derivatives of the integrals. ``prior`` is the density at the rule's nodes."""
 
 
+@runtime_checkable
+class SeveralPeaks(Protocol):
+    """An integrand whose ``rule`` takes the modes from several starts, as starts x units."""
+
+    starts: Sequence[float]
+
+
 class _Posterior(NamedTuple):
     integrand: Integrand
     #: The variance that the rule was made for, which is raised if the model's is negligible.
@@ -70,9 +77,9 @@ class FrailtyIntegral:
         self._size = len(present)
         self._frailty, self._integrand = frailty, integrand
 
-    def _mode(self, integrand: Integrand, theta: float) -> tuple[Floats, Floats]:
-        """Roughly each unit's posterior mode of z, and minus the second derivative there."""
-        mode = np.zeros(self._size)
+    def _mode(self, integrand: Integrand, theta: float, start: float) -> tuple[Floats, Floats]:
+        """Roughly a posterior mode of each unit's z, and minus the second derivative there."""
+        mode = np.full(self._size, start)
         for _ in range(60):
             count, cumulative = integrand.expected(mode)
             prior = self._frailty.log_density(mode, theta)
@@ -90,7 +97,11 @@ class FrailtyIntegral:
         # beside the groups' counts and hazards, the result is taken from a larger one.
         largest = np.nan_to_num(integrand.largest(), nan=1.0, posinf=1.0)
         theta = max(float(np.expm1(params[THETA])), 5e-4 / max(largest, 5.0))
-        mode, curvature = self._mode(integrand, theta)
+        if isinstance(integrand, SeveralPeaks):
+            peaks = np.array([self._mode(integrand, theta, start) for start in integrand.starts])
+            mode, curvature = peaks[:, 0], peaks[:, 1].max(axis=0)
+        else:
+            mode, curvature = self._mode(integrand, theta, start=0.0)
         rule = integrand.rule(
             lambda z: self._frailty.log_density(z, theta).value,
             mode=mode,

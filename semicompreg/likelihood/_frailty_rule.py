@@ -58,8 +58,13 @@ class Quadrature(NamedTuple):
     terms: Siblings
 
     def on_own_nodes(self, mode: Floats, curvature: Floats) -> Rule:
-        """The rule in which each unit has its own centre and step."""
-        return self._fitted(mode, _width(curvature), last=_LAST)
+        """The rule in which each unit has its own centre and step.
+
+        ``mode`` may have several rows, and the rule then spans them all.
+        """
+        modes, width = np.atleast_2d(mode), _width(curvature)
+        span = np.nan_to_num(np.ptp(modes, axis=0) / width).max()
+        return self._fitted(modes.min(axis=0), width, last=_LAST + round(min(span, _LONGEST)))
 
     def on_common_nodes(self, mode: Floats, curvature: Floats) -> Rule:
         """One rule for all the units, with the shortest of their steps.

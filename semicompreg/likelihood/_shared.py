@@ -5,7 +5,7 @@ frequency, or minus it for a divisor. Multiplied out it has too many paths, so t
 taken by a trapezoid rule in log u.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._actions import Action, multiplying
 from semicompreg.likelihood._engine import Block, Layout
-from semicompreg.likelihood._factors import FactorProduct, SharedFactor
 from semicompreg.likelihood._frailty_integral import FrailtyIntegral
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._members import Members
@@ -80,19 +79,3 @@ def _of_groups(
         for sign, paths in sets
     ]
     return FrailtyIntegral(present, frailty, action(members, intensities))
-
-
-class IntegratedBlock(FrailtyIntegral):
-    """The units that are ``present``, whose likelihoods given the frailty have these factors."""
-
-    def __init__(
-        self,
-        present: Ints,
-        frailty: Frailty,
-        factors: Callable[[Floats], Sequence[SharedFactor]],
-        noise: Callable[[Floats, Floats], float],
-    ) -> None:
-        """``noise`` gives the factors' rounding, at some parameters and weights."""
-        super().__init__(
-            present, frailty, lambda params: FactorProduct(factors(params), len(present)), noise
-        )

@@ -441,3 +441,19 @@ def test_weak_loadings_of_lone_subjects_have_profile_intervals_in_every_table():
     bare = copy.copy(fit)
     bare.remove_data()
     np.testing.assert_allclose(pickle.loads(pickle.dumps(bare)).conf_int().loc[names], profiles)
+
+
+def test_a_group_with_two_peaks_far_apart_has_both_integrated(monkeypatch):
+    """Many deaths without a diagnosis: at a low frailty direct, and at a high one after illness."""
+    rows = [(1.0, 1.5, 1, 3.0, 0), *[(0.0, np.nan, 0, 1.0, 1)] * 60]
+    data = pd.DataFrame(rows, columns=["a", "b", "d1", "Y2", "d2"]).assign(team=0)
+    data = pd.concat([data, data.assign(team=1, Y2=data.Y2 + 0.1)], ignore_index=True)
+    data.loc[0, "d2"] = 1
+    options = {"baseline": "exponential", "frailty": "lognormal", "groups": "team"}
+    options |= {"rounding": "exact"}
+    model = weibull_model("Surv3Interval(a, b, d1, Y2, d2) ~ 1", data, loadings=True, **options)
+    params = {"h1.log_rate": -1, "h2.log_rate": -6.0, "h3.log_rate": -3, "log_theta": 1.0}
+    params |= {"h2.loading": -2.0, "h3.loading": 1.0}
+    found = model.loglikeobs(params)
+    monkeypatch.setattr(_frailty_rule, "_DEPTH", 500.0)
+    np.testing.assert_allclose(found, model.loglikeobs(params), atol=1e-6)
