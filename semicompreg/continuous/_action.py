@@ -1,10 +1,10 @@
 """The part of a model of hazards that says how the frailty and the covariates act on them."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Self
 
-from semicompreg._util._types import Floats, Saved
+from semicompreg._util._types import Floats, Mask, Saved
 from semicompreg.continuous._chunks import KEPT, Sum, in_chunks, sum_of_paths, whole
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
@@ -58,6 +58,8 @@ class FrailtyAction:
     ) -> Problem:
         """The likelihood to maximise. About ``kept`` bytes of it stay in memory between passes."""
         sample, distribution, transitions = spec.rows, spec.distribution, spec.transitions
+        uses_onset = any(transition.design.onsets for transition in transitions)
+        of_sample = cache(partial(intensities_of, transitions, sample.matrices))
 
         def likelihood(frailty: Frailty | None) -> Likelihood:
             frail = self.is_frail(frailty)
@@ -72,6 +74,14 @@ class FrailtyAction:
                     level=level,
                     kept=room,
                 )
+            if spec.has_jumps and not uses_onset:
+                # The models with and without the frailty share one copy of the covariates.
+                def build(keep: Mask | None) -> Likelihood:
+                    paths = structure.expanded(spec, frail, level, keep).paths
+                    return whole(sample, of_sample(), paths, frailty, self.summed(frailty))
+
+                # Of large data, the model without its frailty is often needed only for a sample.
+                return build(None) if frailty is distribution else Likelihood.deferred(build)
             matrices, paths, _ = structure.expanded(spec, frail, level)
             return self.likelihood(sample, structure, frailty, transitions, matrices, paths)
 
@@ -85,7 +95,6 @@ class FrailtyAction:
             total = sum_of_paths(None, intensities_of(transitions, sample.matrices), paths, None)
             return Problem(plain, total, sample.total_weights)
 
-        uses_onset = any(transition.design.onsets for transition in transitions)
         simple = not (adds or plain.frailty_parameters or uses_onset or spec.has_jumps)
         sketch = imputed if simple and structure.has_unseen(sample) else None
         null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)

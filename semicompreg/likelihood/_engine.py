@@ -68,6 +68,11 @@ class Likelihood:
     def __init__(self, layout: Layout, keep: Mask | None = None) -> None:
         self._layout, self._keep = layout, keep
 
+    @classmethod
+    def deferred(cls, build: Callable[[Mask | None], "Likelihood"]) -> "Likelihood":
+        """A likelihood that is built when it is needed, for just the units that a mask keeps."""
+        return cls(lambda keep: build(keep)._blocks_of(keep))
+
     @cached_property
     def _blocks(self) -> list[tuple[float, Block]]:
         return self._layout(self._keep)

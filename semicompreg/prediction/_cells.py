@@ -16,6 +16,8 @@ from semicompreg.prediction._curves import Curve
 
 #: A jump's own cell begins this share of its time before it.
 _INSTANT = 1e-7
+#: A run of jumps is long if it spans this share of the time that a prediction covers.
+_LONG = 1 / 16
 
 
 class TimeCells(NamedTuple):
@@ -134,11 +136,15 @@ def runs_for(steps: Steps, marks: Floats) -> Ints:
     """Runs of jumps on each of which a prediction depends about evenly.
 
     They divide the bands, and end at the ``marks``, where that dependence changes abruptly. They
-    are short just after the first mark, for the sake of short horizons. None spans much of the
-    time, as one could where events are sparse.
+    are short just after the first mark, for the sake of short horizons. Where events are so sparse
+    that a run would span much of the time, it is divided too.
     """
     count, reached = len(steps.times), count_reached(steps.times, marks)
     growing = reached[0] + np.floor(1.25 ** np.arange(np.log(count / 4 + 1) / np.log(1.25)))
-    in_time = count_reached(steps.times, np.linspace(marks.min(), marks.max(), 21))
-    edges = np.concatenate([bands_of(count), reached, growing, in_time])
-    return np.unique(edges.clip(0, count)).astype(int)
+    edges = np.unique(np.concatenate([bands_of(count), reached, growing]).clip(0, count)).astype(
+        int
+    )
+    first, last = steps.times[edges[:-1]], steps.times[edges[1:] - 1]
+    is_long = (last - first > _LONG * np.ptp(marks)) & (first < marks.max()) & (last > marks.min())
+    cuts = np.linspace(first[is_long], last[is_long], 6)[1:-1].ravel()
+    return np.union1d(edges, count_reached(steps.times, cuts))

@@ -61,7 +61,13 @@ class MultiStateQuestion(GraphQuestion):
 
     def _solver_of_occupation(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
         roles = self._roles()
-        if roles is None:
+        # Without a frailty, constant rates have an exact flow that is as quick.
+        is_exact = (
+            self._spec.distribution is None
+            and not (self._by_cells or any(self._curve_graph.resets))
+            and all(curve.hazard.stepwise for curve in probes)
+        )
+        if roles is None or is_exact:
             return super()._solver_of_occupation(probes, theta, times)
         ill = self._history.state == roles.states[ILL]
         history = History(

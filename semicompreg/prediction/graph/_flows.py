@@ -4,6 +4,7 @@ Time counts from the start of the prediction. Each row of ``risks`` is at one fr
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import NUDGE, Curve
+from semicompreg.prediction._predictor import STEP
 from semicompreg.prediction.graph._panels import INTEGRAL, ORDER, node_times
 
 #: The two measures of occupation, as their places on the first axis of a flow.
@@ -132,11 +134,16 @@ class StepwiseFlow:
         self, curves: list[Curve], risks: list[Floats], nudges: Sequence[Nudge]
     ) -> tuple[Floats, Floats]:
         """As from ``MarkovFlow``, with the two measures x times in place of panels x points."""
-        values, entry_rates = self._at(curves, risks)
-        columns = [(values, entry_rates)]
-        for nudge in nudges:
-            after, later_rates = self._at(nudge.among(curves), risks)
-            columns.append(((after - values) / NUDGE, (later_rates - entry_rates) / NUDGE))
+        columns = [self._at(curves, risks)]
+        for move, nudged in nudges:
+            # A tiny probability is known only to rounding here, so it needs a longer step.
+            curve = curves[move.number]
+            step = STEP * (nudged.params != curve.params)
+            up, down = (
+                self._at(Nudge(move, replace(curve, params=params)).among(curves), risks)
+                for params in (curve.params + step, curve.params - step)
+            )
+            columns.append(((up[0] - down[0]) / (2 * STEP), (up[1] - down[1]) / (2 * STEP)))
         by_values, by_rates = zip(*columns, strict=True)
         return np.stack(by_values, axis=-1), np.stack(by_rates, axis=-1)
 
