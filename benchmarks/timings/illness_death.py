@@ -47,6 +47,16 @@ def main() -> int:
                 print(f"The peer's {name} fit diverged, so its time is not that of a whole fit.")
                 row["peer llf"] = math.nan
             behind |= not results.converged or results.llf < row["peer llf"] - 1e-4
+    if options.only is None:
+        seconds, _ = timed(
+            lambda: IllnessDeath.from_formula(FORMULA, cohort).fit().bse, options.repeats
+        )
+        print(f"The default fit takes {seconds:.3f} s.")
+        for name, row in rows.items():
+            if peer:
+                print(
+                    f"It is {row['peer seconds'] / seconds:.1f} times as fast as the peer's {name} fit."
+                )
     print(f"n = {len(cohort):,}; median of {options.repeats} runs; {machine()}")
     print(pd.DataFrame(rows).to_string(float_format="{:.4f}".format))
     if not peer:

@@ -26,6 +26,7 @@ VISITS = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2)"
 #: The larger number of subjects, and the number of covariates.
 CASES = {
     "Weibull": (1_000_000, 10),
+    "default": (1_000_000, 10),
     "Cox": (1_000_000, 1),
     "Cox, ten covariates": (1_000_000, 10),
     "B-spline": (300_000, 3),
@@ -61,6 +62,8 @@ def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
     if name == "longitudinal":
         options = {"partition": 2.5 * np.arange(13), "baseline": scr.PSpline(6), "penalty": 1}
         return scr.LongitudinalBivariate, SURV3, lee_cohort(n, 1), options
+    if name == "default":
+        return scr.IllnessDeath, SURV3, lee_cohort(n, 1), {}
     baseline = {"Weibull": "weibull", "B-spline": scr.BSpline(1)}.get(name, "cox")
     return scr.IllnessDeath, SURV3, lee_cohort(n, 1), {"baseline": baseline, "clock": "semi-markov"}
 
