@@ -52,11 +52,9 @@ def main() -> int:
             lambda: IllnessDeath.from_formula(FORMULA, cohort).fit().bse, options.repeats
         )
         print(f"The default fit takes {seconds:.3f} s.")
-        for name, row in rows.items():
-            if peer:
-                print(
-                    f"It is {row['peer seconds'] / seconds:.1f} times as fast as the peer's {name} fit."
-                )
+        if peer:
+            ratios = {name: round(row["peer seconds"] / seconds, 1) for name, row in rows.items()}
+            print(f"The peer's times, as multiples of that: {ratios}")
     print(f"n = {len(cohort):,}; median of {options.repeats} runs; {machine()}")
     print(pd.DataFrame(rows).to_string(float_format="{:.4f}".format))
     if not peer:

@@ -21,7 +21,7 @@ def patterns_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, F
     combined = stratum[entries.row] * len(covariates) + entries.col
     keys, pattern = np.unique(combined, return_inverse=True)
     shares = np.zeros((len(matrix), len(keys)))
-    shares[entries.row, pattern] = entries.data
+    np.add.at(shares, (entries.row, pattern), entries.data)  # an outlier repeats its own pattern
     return keys // len(covariates), covariates[keys % len(covariates)], shares
 
 

@@ -7,7 +7,7 @@ differ in one time alone.
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,15 @@ class HistorySeries(NamedTuple):
     values: Floats
     #: From one such value, to the ``request`` and the ``asked`` of a group.
     history_at: Callable[[float], tuple[Request, Ints]]
+
+    def at_durations(self, durations: Floats) -> Floats:
+        """The values at which the state has lasted so long by the start, if that varies."""
+        first, last = (self.history_at(value)[0] for value in self.values[[0, -1]])
+        if first.onset is None or (first.onset == last.onset) == (first.start == last.start):
+            return np.empty(0)
+        if first.onset == last.onset:
+            return cast(float, first.onset) + durations
+        return cast(float, first.start) - durations
 
 
 class RowHistories(NamedTuple):

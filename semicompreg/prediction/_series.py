@@ -2,7 +2,8 @@
 
 Some of the histories are solved, and the others interpolated by polynomials in that time. The
 history in the middle of each gap is solved as a test, and the gap is halved until the test is
-passed. So where the answers have a kink, every history near it is solved.
+passed. So where the answers have a kink, every history near it is solved. A short band of a hazard
+could lie between two tests, so the histories beside each break are solved from the outset.
 """
 
 from collections.abc import Callable, Hashable, Iterator
@@ -42,16 +43,19 @@ def _lagrange(nodes: Floats, points: Floats) -> Floats:
 
 def interpolation_weights(
     positions: Floats,
+    needed: Ints,
     solve: Callable[[int], Floats],
     agree: Callable[[Floats, Floats], bool],
 ) -> sparse.csr_array:
     """Positions x positions: each one's answers, as a combination of those that are solved.
 
     ``solve`` gives some answers at one of the increasing ``positions``. ``agree`` compares those
-    with their interpolation.
+    with their interpolation. The places that are ``needed`` are always solved.
     """
     even = np.linspace(positions[0], positions[-1], _POINTS + 1)
-    first = np.unique(np.searchsorted(positions, even).clip(0, len(positions) - 1))
+    first = np.unique(
+        np.append(np.searchsorted(positions, even), needed).clip(0, len(positions) - 1)
+    )
     solved = {j: solve(j) for j in first.tolist()}
     rows, columns, weights = [], [], []
     gaps = list(pairwise(solved))
@@ -131,7 +135,21 @@ class SolvedSeries:
     @cached_property
     def _weights(self) -> sparse.csr_array:
         # A cumulative hazard may be a power of time near 0, which a root makes smoother.
-        return interpolation_weights(np.cbrt(self._values), self._of_probes, self._agree)
+        positions = np.cbrt(self._values)
+        return interpolation_weights(positions, self._beside_breaks(), self._of_probes, self._agree)
+
+    def _beside_breaks(self) -> Ints:
+        """The histories just before each break of a hazard, and just after a sharp one."""
+        request, _ = self._series.history_at(self._values[0])
+        places = [np.empty(0, dtype=int)]
+        for curve in self._predictor.curves:
+            breaks = np.append(curve.hazard.breaks, request.changes)
+            times = np.append(breaks, self._series.at_durations(curve.hazard.breaks))
+            after = np.searchsorted(self._values, times)
+            places.append(after - 1)
+            if request.changes or not curve.hazard.has_gentle_breaks:
+                places.append(after)
+        return np.concatenate(places)
 
     def _interpolated(self, rows: Ints, answer: Callable[[Answers, Ints], Floats]) -> Floats:
         weights = self._weights[self._history_of_row[rows]].tocsc()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ALL_COX, LY, SPELL, as_spells, cohort, fit
+from helpers import ALL_COX, LY, SPELL, as_spells, cohort, fit, model
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -124,6 +124,51 @@ def test_a_series_of_histories_is_as_if_each_were_solved(case, monkeypatch):
     np.testing.assert_allclose(quick, result.predict(rows, **request), atol=3e-6, rtol=0)
     one_by_one = result.get_prediction(rows[::10], **request).se
     np.testing.assert_allclose(every_tenth, one_by_one, rtol=1e-3, atol=1e-8)
+
+
+def test_a_series_does_not_step_over_a_short_episode():
+    result = fit(cohort(), baseline="exponential", clock="markov", frailty=None)
+    starts = np.append(0, np.random.default_rng(1).uniform(0, 8, 89))
+    request = {"start": "t", "relative": True, "path": {"z": {0: 0, 5: 1, 5.5: 0}}}
+    found = result.predict(pd.DataFrame({"x": 0, "z": 0, "t": starts}), 0.25, **request)
+    params = result.params
+    off, on = (
+        sum(np.exp(params[f"{k}.log_rate"] + z * params[f"{k}.z"]) for k in ("h1", "h2"))
+        for z in (0, 1)
+    )
+    exposed = (np.minimum(starts + 0.25, 5.5) - np.maximum(starts, 5)).clip(0)
+    expected = np.exp(-on * exposed - off * (0.25 - exposed))
+    np.testing.assert_allclose(found.healthy, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("varying", ["start", "onset", "start after an onset"])
+def test_a_series_does_not_step_over_a_short_band(varying):
+    bands = Piecewise([5.0, 5.2])
+    built = model(cohort(), "1", baseline=dict.fromkeys(["h1", "h2", "h3"], bands), frailty=None)
+    params = np.tile([-3.0, 0.0, -3.0], 3)
+    values = np.linspace(0.5, 9, 120)
+    history, clock = {
+        "start": ({"start": values}, values),
+        "onset": ({"state": "ill", "start": 9.5, "onset": values}, 9.5 - values),
+        "start after an onset": ({"state": "ill", "start": values, "onset": 0.4}, values - 0.4),
+    }[varying]
+    rows = pd.DataFrame(index=range(120))
+    found = built.predict(params, rows, times=0.1, relative=True, **history)
+    inside = (np.minimum(clock + 0.1, 5.2) - np.maximum(clock, 5.0)).clip(0)
+    staying = np.exp(-inside - np.exp(-3) * (0.1 - inside))
+    if varying == "start":
+        np.testing.assert_allclose(found.healthy, staying**2, atol=3e-6)
+    else:
+        np.testing.assert_allclose(found.ill, staying, atol=3e-6)
+
+
+def test_an_outlier_of_a_measurement_in_tv_keeps_its_hazard():
+    data = cohort(200)
+    result = fit(data, "tv(x, cuts=[2]) | x | x", frailty=None)
+    rows = pd.DataFrame({"x": np.append(np.linspace(-2, 2, 200), [-9, 6, 7])})
+    alone = [result.predict(rows.iloc[[j]], 3) for j in (0, 100, 200, 201, 202)]
+    together = result.predict(rows, 3).iloc[[0, 100, 200, 201, 202]]
+    np.testing.assert_allclose(together, pd.concat(alone), atol=1e-6)
 
 
 def test_a_wrong_history_in_a_series_is_refused(plain):
