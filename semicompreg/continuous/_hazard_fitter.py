@@ -69,8 +69,15 @@ from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms, penalty_on
 from semicompreg.likelihood._transition import Transition
 
+#: The error for each subject that coarse integrals may usually have.
+_COARSE_ERROR = 1e-3
+
 #: With more, the observed paths are built again when they are needed, which a fit does not do.
 _MANY_ROWS = 400_000
+
+
+def _log_likelihood(problem: Problem, working: Floats) -> float:
+    return float(problem.likelihood.values(working, problem.size) @ problem.weights / problem.scale)
 
 
 class HazardFitter(Fitter[Transition]):
@@ -368,13 +375,26 @@ class HazardFitter(Fitter[Transition]):
     def smoothing(self) -> Smoothing:
         if not self.penalties:
             return Smoothing(np.empty(0))
-        smoothing, self.survey = survey_penalties(self._coarse(), self.penalties, self.spec.census)
+        true, coarse = self.unpenalised, self._coarse()
+        if coarse is not None:
+            smoothing, survey = survey_penalties(coarse, self.penalties, self.spec.census)
+            # A search can find a false peak, at a spike that falls between the coarse nodes.
+            if survey is not None and self._is_near(
+                *(_log_likelihood(problem, survey.best.x) for problem in (true, coarse))
+            ):
+                self.survey = survey
+                return smoothing
+        smoothing, self.survey = survey_penalties(true, self.penalties, self.spec.census)
         return smoothing
 
-    def _coarse(self) -> Problem:
-        """The problem without penalties, with integrals that are only fine enough for a choice."""
+    def _is_near(self, value: float, by_coarse_rule: float) -> bool:
+        """Whether coarse integrals got the objective about right, and so misled no search."""
+        return abs(value - by_coarse_rule) < 1 + _COARSE_ERROR * self.spec.census.units
+
+    def _coarse(self) -> Problem | None:
+        """The problem without penalties, if it has integrals that can be coarser for a choice."""
         if not self.structure.coarse_level or not self._is_approximate:
-            return self.unpenalised
+            return None
         twin = copy.copy(self)
         vars(twin).pop("unpenalised", None)
         twin.level = self.structure.coarse_level

@@ -381,20 +381,18 @@ class Search:
             self._others += [best, rival]
         return self._better(best, rival) if near else best
 
+    def _may_have_other_maxima(self, best: Maximum, problem: Problem) -> bool:
+        return problem.coordinates.may_have_other_maxima(infinite=best.flat.size > 0)
+
     def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:
         """The best maximum, after random starts where there may well be several.
 
         That is so with a handful of events, or with a frailty beside infinite estimates.
         """
-        coordinates = problem.coordinates
-        if (
-            not best.converged
-            or self._large
-            or not coordinates.may_have_other_maxima(best.flat.size > 0)
-        ):
+        if not best.converged or self._large or not self._may_have_other_maxima(best, problem):
             return best
         rng = np.random.default_rng(0)
-        usual = coordinates.start()
+        usual = problem.coordinates.start()
         for spread in SCATTER:
             start = with_theta(usual + rng.normal(0, spread, len(usual)), rng.uniform(0, 2))
             rough = self._maximize_from(start[: len(best.x)], problem, tolerance=1e-3)

@@ -252,14 +252,31 @@ def _test(result):
 
 
 def _compare(
-    study, ledger, name, twin, accuracy=2e-3, alpha=0.05, pvalue=lambda p, output: p, tables=None
+    study,
+    ledger,
+    name,
+    twin,
+    accuracy=2e-3,
+    alpha=0.05,
+    pvalue=lambda p, output: p,
+    tables=None,
+    same_quartiles=True,
 ):
+    """Tables show a tv() at the quartiles of the events, which copies can move by a little."""
     for output, table in (tables or twin_outputs(study.case)).items():
         with ledger.check(f"{name}, {output}"):
             if output not in study.tables:
                 study.tables[output] = table(study.fit, 0.05)
             got, right = study.tables[output], table(twin, alpha)
             got, right = (frame.select_dtypes("number").astype(float) for frame in (got, right))
+            if not same_quartiles:
+                at_other_times = [
+                    mine != theirs and all(", at t = " in str(label) for label in (mine, theirs))
+                    for mine, theirs in zip(got.index, right.index, strict=True)
+                ]
+                got, right = (
+                    frame[~np.array(at_other_times, bool)].copy() for frame in (got, right)
+                )
             for column in right.filter(like="pvalue"):
                 # A p-value is compared as its normal deviate, which small changes move little.
                 got[column], right[column] = (
@@ -349,6 +366,7 @@ def copies_in_clusters(study, ledger):
         ledger,
         "copies_in_clusters",
         refit(study, repeated(study.cohort, 2), changes=changes),
+        same_quartiles=False,
     )
 
 

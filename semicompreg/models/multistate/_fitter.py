@@ -25,7 +25,6 @@ from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._limits import MAX_LEVEL, QUADRATURE_ERROR, check_parameters
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import SearchResult
-from semicompreg.fitting._smoothing import Smoothing, survey_penalties
 from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Baselines
 from semicompreg.likelihood._blocks import with_theta
@@ -48,9 +47,6 @@ from semicompreg.models.multistate._structure import (
 from semicompreg.models.multistate.visits._action import VisitAction, finer_levels, rough_problem
 from semicompreg.models.multistate.visits._identification import describe_unidentified
 from semicompreg.models.multistate.visits._structure import VisitStructure
-
-#: The error for each subject that the rough mesh of a model of visits may usually have.
-_ROUGH_ERROR = 1e-3
 
 
 def action_of(kind: type[Structure]) -> FrailtyAction:
@@ -251,25 +247,8 @@ class MultiStateFitter(HazardFitter):
     def _rough_problem(self) -> Problem:
         return self.under_constraints(rough_problem(self.spec, self.structure))
 
-    def _is_near(self, value: float, on_rough_mesh: float) -> bool:
-        """Whether the rough mesh got the objective about right, and so has not misled a search."""
-        return abs(value - on_rough_mesh) < 1 + _ROUGH_ERROR * self.unpenalised.size
-
-    @cached_property
-    def smoothing(self) -> Smoothing:
-        """The penalties hardly depend on the mesh, so they are chosen on the rough one."""
-        if self.penalties and self._has_mesh:
-            rough, true = self._rough_problem(), self.unpenalised
-            smoothing, survey = survey_penalties(rough, self.penalties, self.spec.census)
-            if survey is not None:
-                values = [
-                    problem.likelihood.values(survey.best.x, true.size) @ true.weights / true.scale
-                    for problem in (true, rough)
-                ]
-                if self._is_near(*values):
-                    self.survey = survey
-                    return smoothing
-        return super().smoothing
+    def _coarse(self) -> Problem | None:
+        return self._rough_problem() if self._has_mesh else None
 
     @property
     def problem(self) -> Problem:
@@ -319,7 +298,7 @@ class MultiStateFitter(HazardFitter):
             return super()._finer(working)
         scale = self.unpenalised.scale
         errors = self.quadrature_errors(working) / scale
-        allowed = QUADRATURE_ERROR * max(len(errors), 1000)
+        allowed = QUADRATURE_ERROR * max(len(errors), 100)
         if not errors.sum() > allowed:
             return errors.sum(), None
         level = self.level + finer_levels(errors, allowed)[self.spec.rows.unit_of_row]

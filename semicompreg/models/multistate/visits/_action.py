@@ -20,6 +20,7 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.panel._blocks import ChainBlock
 from semicompreg.likelihood.panel._chains import Chains
 from semicompreg.likelihood.panel._frail import FrailChainBlock
+from semicompreg.models.multistate.visits._search import VisitSearch
 from semicompreg.models.multistate.visits._steps import Mesh, first_alike, moves_of, steps_of
 from semicompreg.models.multistate.visits._structure import VisitStructure
 
@@ -35,6 +36,8 @@ _AIM, _MOST_AT_ONCE = 0.7, 2
 
 class VisitAction(FrailtyAction):
     """The frailty multiplies the hazards, but the likelihood has matrices in place of paths."""
+
+    search_type = VisitSearch
 
     def problem(
         self,
