@@ -1,9 +1,12 @@
+import gc
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 from helpers import cohort, fit, read
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 settings.register_profile(
     "quick",
@@ -15,6 +18,14 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick_process():
+    """The workers have a core each, and no collection of garbage need look at the modules."""
+    gc.freeze()
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)

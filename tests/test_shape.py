@@ -123,6 +123,7 @@ def test_the_architecture_page_names_files_that_exist():
     assert not [name for name in named if not (PACKAGE / name).exists()]
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_no_optional_dependency():
     optional = {"matplotlib", "dask", "distributed", "sklearn"}
     code = f"import sys, semicompreg; print({optional} & set(sys.modules))"

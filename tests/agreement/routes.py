@@ -49,7 +49,12 @@ def covariance(study, ledger):
     # Loadings lie on a curved ridge, where a longer step measures the fourth derivative too.
     length = 0.01 if case["richer"] == "loadings" else 0.1
     step = length * free @ np.linalg.cholesky(inverse) @ study.rng.normal(size=len(inverse))
-    bend = model.loglike(params + step) + model.loglike(params - step) - 2 * model.loglike(params)
+    centre = model.loglike(params)
+    whole, half = (
+        model.loglike(params + move) + model.loglike(params - move) - 2 * centre
+        for move in (step, step / 2)
+    )
+    bend = (16 * half - whole) / 3  # without the fourth derivative, which a vague theta makes large
     ledger.same("the curvature", -step @ information @ step, bend, 0.02)
     right = bread
     if case["clusters"] or case["weights"] == "sampling":

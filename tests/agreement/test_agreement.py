@@ -290,3 +290,21 @@ def test_a_tenth_of_the_run_has_a_tenth_of_each_table():
     for table in TABLES:
         assert order.count(table) == len(cases(table))
         assert abs(order[: len(order) // 10].count(table) - len(cases(table)) / 10) <= 1
+
+
+@pytest.mark.slow
+def test_free_curves_seen_at_visits_reach_the_higher_of_two_peaks():
+    case = case_with(
+        "Panel",
+        baseline="royston-parmar",
+        term="steps",
+        weights="sampling",
+        censoring="by follow-up",
+        engine="patsy",
+        visits="deaths",
+        states="recovery",
+    )
+    fit = small_study(case).fit
+    # The path of a penalty comes from another side, and Newton's method alone stops 2.2 lower.
+    by_path = fit.model.fit_regularized(0, exempt="z").params
+    assert fit.llf == pytest.approx(fit.model.loglike(by_path), abs=1e-3)

@@ -11,6 +11,7 @@ import semicompreg as sc
 from .lives import END, POINTS, Move, Process
 
 CUTS = [2.5, 5.5]
+LAST_DEATH = "frail_to_dead"
 THETA, THETA_SUBJECT = 0.7, 0.8
 LOADINGS = {"h2": -0.4, "h3": 1.4}
 #: An added frailty is told from the baseline only by its skewness, so it has much of that.
@@ -94,6 +95,16 @@ def uses_z(case):
     return bool(case["additive"] or case["term"] in TERMS)
 
 
+def _has_blind_band(case):
+    """Whether the visits say next to nothing of the last state's deaths in the first band.
+
+    That band has one visit, and a death without a date is not known to have passed through the
+    state. Its rate is then often estimated as 0, so this hazard is made constant.
+    """
+    design = case["baseline"], case["visits"], case["states"]
+    return design == ("piecewise", "no dates", "four") and case["term"] != "proportional"
+
+
 def baseline_given(case):
     """None if the model is left to its default."""
     if case["baseline"] == "default":
@@ -113,6 +124,9 @@ def _form_given(case):
         return sc.Smooth(knots=SMOOTH_KNOTS)
     if case["baseline"] == "cox" and case["clusters"]:
         return sc.Cox("breslow")
+    if _has_blind_band(case):
+        bands = dict.fromkeys(_graph(case)[1], BASELINES["piecewise"])
+        return bands | {LAST_DEATH: "exponential"}
     return BASELINES.get(case["baseline"], case["baseline"])
 
 
@@ -170,7 +184,7 @@ def _graph(case):
 
 
 def _special_baseline(case, name, rate, trend):
-    form = case["baseline"]
+    form = "exponential" if name == LAST_DEATH and _has_blind_band(case) else case["baseline"]
     if case["term"] == "proportional" and name in DEATHS:
         borrowed, _ = baseline_of(form, *SIZES[1][:2])
         return _scaled(borrowed, np.exp(LOG_RATIO)), {"log_ratio": LOG_RATIO}

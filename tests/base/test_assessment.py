@@ -150,6 +150,7 @@ def test_a_landmark_among_the_ill_and_each_subjects_own_entry(fitted):
     assert got.brier[3] == pytest.approx(np.mean((risk - (there.ill <= there.L + 3)) ** 2))
 
 
+@pytest.mark.slow
 def test_errors_and_differences(fitted):
     people = lives(1500)
     data, other = observed(people), fit(observed(lives(500), end=12), "z")
@@ -236,6 +237,7 @@ def test_cross_validation_by_hand():
     assert got.brier[4] == pytest.approx(np.mean(losses))
 
 
+@pytest.mark.slow
 def test_cross_validation_sees_through_overfitting():
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 15))).add_prefix("n")
     spells = as_spells(pd.concat([observed(lives(300), end=10), noise], axis=1))

@@ -275,6 +275,7 @@ def test_every_kind_of_model(name):
     assert "Imputations: 2" in text(pooled)
 
 
+@pytest.mark.slow
 def test_an_auxiliary_column_sharpens_the_imputations():
     data = cohort().assign(near=lambda d: d.x + 0.1 * np.sin(np.arange(400)))
     gaps = with_gaps(data, "x")

@@ -99,6 +99,7 @@ def confounded(rng, size, every=None):
     return data.assign(treated_at=treated_at), pd.concat(records)
 
 
+@pytest.mark.slow
 def test_a_treatment_that_starts_later_is_not_left_confounded():
     rng = np.random.default_rng(2)
     people, lacking = confounded(rng, 2000)[0], rng.random(2000) < 0.5

@@ -112,6 +112,7 @@ def test_the_summary_tests_and_profiles_are_those_in_memory():
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": "pair", "frailty_at": "entry"}])
+@pytest.mark.slow
 def test_a_cluster_may_span_partitions(options):
     data = DATA.assign(pair=DATA.index % 200, clinic=[f"c{j % 25}" for j in DATA.index])
     fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}}

@@ -80,6 +80,7 @@ def test_median_survival_and_the_ratio_of_hazards_have_a_closed_form(drawn, exac
     np.testing.assert_allclose(found[["predicted", "ci_lower", "ci_upper"]], expected, 0.12)
 
 
+@pytest.mark.slow
 def test_the_draws_of_theta_follow_its_posterior_by_quadrature(small):
     with expected_warnings():
         held = model(small, "1", baseline="exponential").fit_constrained(

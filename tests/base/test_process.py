@@ -56,6 +56,7 @@ def test_work_in_threads_leaves_no_trace():
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing", "sequential"])
+@pytest.mark.slow
 def test_replicates_run_under_each_backend(plain, backend):
     def both():
         study = scr.run_study(

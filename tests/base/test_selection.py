@@ -82,6 +82,7 @@ def test_the_conditions_for_a_minimum(alpha, weight, penalty):
 
 
 @pytest.mark.parametrize("fusion", [0.3, 1.5])
+@pytest.mark.slow
 def test_fusion(fusion):
     data = noisy()
     found = (built := model(data, "x + z + n0 + n1")).fit_regularized(0.01, fusion=fusion)

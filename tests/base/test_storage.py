@@ -41,9 +41,14 @@ def test_fits_of_every_format_load_whole(path):
     for key, values in describe(result).items():
         if key in expected:
             assert values == pytest.approx(expected[key], rel=1e-6, nan_ok=True), key
-    assert re.search("with missing values: (time in .*)?x in", text(result))
     if "bare" not in path.name:
         assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pickle")), ids=lambda path: path.name)
+def test_fits_of_every_format_have_their_summary(path):
+    assert re.search("with missing values: (time in .*)?x in", text(semicompreg.load(path)))
 
 
 @pytest.mark.slow
@@ -68,6 +73,7 @@ def test_the_current_format_has_its_fixtures():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_round_trip(data, engine, tmp_path):
     def squash(values):
         return np.tanh(values / width)

@@ -331,6 +331,7 @@ for call in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The cap on memory is that of Linux.")
+@pytest.mark.slow
 def test_too_many_cuts_rows_or_states_are_refused_before_they_take_memory():
     errors = subprocess.check_output([sys.executable, "-c", CAPPED], text=True).splitlines()
     expected = ["999,999 cuts", "9,999,999,999 cuts", "49,995,000 rows", "104 columns", "states"]

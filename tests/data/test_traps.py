@@ -58,6 +58,7 @@ def test_an_outcome_among_the_covariates_warns(data, right, response, name):
         result.predict(times=[3])
 
 
+@pytest.mark.slow
 def test_it_warns_in_every_model_and_from_arrays(data):
     rows, response = as_spells(data), scr.Surv3(data.Y1, data.d1, data.Y2, data.d2)
     for build in (

@@ -8,6 +8,7 @@ from helpers import LY, VISITS, assert_same_fit, at_visits, cohort, expected_war
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg import IllnessDeath
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting import _problem, _search
 from semicompreg.likelihood._blocks import THETA
 
@@ -26,6 +27,7 @@ def test_the_fit_is_that_of_a_search_from_nothing_under_the_same_penalties(n, th
 
 
 @pytest.mark.parametrize(("n", "response"), [(9000, LY), (300, VISITS)])
+@pytest.mark.slow
 def test_the_margin_of_the_clock_is_the_difference_of_the_fits(n, response):
     data = at_visits(cohort(n)) if response == VISITS else cohort(n)
     markov, reset = (built(data, response, clock=c).fit().aic for c in ("markov", "semi-markov"))
@@ -62,3 +64,13 @@ def test_a_limit_that_the_profile_does_not_reach_gives_a_warning(monkeypatch):
     )
     with pytest.warns(ConvergenceWarning, match="profile likelihood of theta"):
         assert not np.isfinite(fit.profile_conf_int("log_theta")).any()
+
+
+def test_penalties_are_not_taken_from_a_coarse_rule_that_is_far_off(monkeypatch):
+    data, options = at_visits(cohort(150)), {"clock": "markov", "frailty": None}
+    monkeypatch.setattr(HazardFitter, "_coarse", lambda fitter: None)
+    right = built(data, VISITS, **options)._fitter.smoothing.values
+    # The likelihood of other outcomes stands in for a rule that has a false peak.
+    other = built(data.assign(d2=1), VISITS, **options)._fitter.unpenalised
+    monkeypatch.setattr(HazardFitter, "_coarse", lambda fitter: other)
+    np.testing.assert_array_equal(built(data, VISITS, **options)._fitter.smoothing.values, right)

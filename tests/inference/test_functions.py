@@ -175,6 +175,7 @@ def test_a_fit_that_failed_is_refused():
         failed.draw(1)
 
 
+@pytest.mark.slow
 def test_a_short_stretch_of_a_cox_baseline_has_its_whole_error():
     """It is about a fifth of one band of jumps, which alone would vary half as much."""
     data = cohort(3000, late=False)

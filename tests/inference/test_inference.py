@@ -246,6 +246,7 @@ def test_profile_of_an_infinite_estimate_has_one_finite_limit(data):
         result.profile_conf_int("h2.Z")
 
 
+@pytest.mark.slow
 def test_bootstrap_resamples_subjects_or_clusters():
     data = cohort(300)
     single = fit(data, "x", frailty=None)

@@ -55,6 +55,7 @@ def test_a_frame_in_a_contrast_is_fixed(people):
 
 
 @pytest.mark.parametrize("kind", ["weibull", "cox", "discrete"])
+@pytest.mark.slow
 def test_a_sandwich_is_that_of_refits_with_each_clusters_weight_changed(people, kind):
     def answers(weights):
         own = build(kind, people, weights=weights).fit()

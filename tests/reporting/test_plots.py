@@ -59,6 +59,7 @@ def test_choice_of_residual_panels(rich):
         rich.plot_schoenfeld("h4")
 
 
+@pytest.mark.slow
 def test_matplotlib_is_optional(plain, monkeypatch):
     code = "import sys, semicompreg; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

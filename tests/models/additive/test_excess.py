@@ -286,6 +286,7 @@ def test_a_negative_hazard_is_refused_and_a_frailty_adds(fitted):
         assert hazard == pytest.approx(fitted.params[["h1.rate_1", "h1.x"]].sum() + u)
 
 
+@pytest.mark.slow
 def test_predicted_frailties_are_posterior_means():
     data = cohort(60, late=True)
     result = build(data).fit(start_params=truth(build(data)), maxiter=0, warn_convergence=False)

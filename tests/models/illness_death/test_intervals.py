@@ -311,6 +311,7 @@ class TestDropout:
         by_column = weibull_dropout(f"{PAQUID} ~ certif", data, lost="lost")
         np.testing.assert_array_equal(by_rule.endog, by_column.endog)
 
+    @pytest.mark.slow
     def test_the_papers_model_reports_its_boundaries(self):
         built = weibull_dropout(
             f"{PAQUID} ~ certif",
