@@ -35,7 +35,7 @@ from .lives import (
     live,
     take,
 )
-from .truth import CUTS, covariates_of, true_params, uses_z
+from .truth import BASELINES, CUTS, covariates_of, true_params, uses_z
 
 #: How many lives each count is of.
 POPULATION = 40_000
@@ -202,13 +202,49 @@ def kinds_of(case):
     return kinds
 
 
+def _unanchored_splines(study):
+    """The names of each Royston-Parmar curve whose state no one is in at the zero of its clock.
+
+    Its cumulative hazard is then known only up to a constant, on which all its coefficients depend.
+    """
+    if study.case["baseline"] != "royston-parmar":
+        return []
+    later = {move.name for move in study.process.moves if move.source and not move.since_entered}
+    later -= {move.name for move in study.process.moves if not move.source}
+    firsts = [name for name in study.fit.params.index if ".spline_1" in name]
+    return [
+        [first.replace("spline_1", f"spline_{j}") for j in (1, 2, 3)]
+        for first in firsts
+        if first.partition(".")[0] in later
+    ]
+
+
+def _log_rise(coefficients):
+    """The log of a Royston-Parmar cumulative hazard from time 3 to 8, and its gradient."""
+    form = BASELINES["royston-parmar"]
+    (knot,), (low, high) = np.log(form.knots), np.log(form.bounds)
+    x, share = np.log([3.0, 8.0]), (high - knot) / (high - low)
+    bend = (x - knot).clip(0) ** 3 - share * (x - low).clip(0) ** 3
+    basis = np.array([np.ones(2), x, bend])
+    terms = np.exp(coefficients.to_numpy() @ basis) * [-1, 1]
+    return np.log(terms.sum()), basis @ terms / terms.sum()
+
+
 def parameters(study, ledger):
     fit = study.fit
     ledger.require(fit.converged, "the fit did not converge")
     if study.case["baseline"] != "default":  # whose names depend on the data
         ledger.require(set(fit.params.index) == set(study.process.params), "the names differ")
-    if len(fit.params):
-        ledger.near("the estimate", fit.params, study.truth, study.limit * fit.bse)
+    unanchored = _unanchored_splines(study)
+    for names in unanchored:
+        got, slopes = _log_rise(fit.params[names])
+        error = np.sqrt(slopes @ fit.cov_params().loc[names, names].to_numpy() @ slopes)
+        right = _log_rise(study.truth[names])[0]
+        ledger.near(f"the log rise of {names[0]}'s curve", got, right, study.limit * error)
+    others = fit.params.index.difference([n for names in unanchored for n in names], sort=False)
+    if len(others):
+        spread = study.limit * fit.bse[others]
+        ledger.near("the estimate", fit.params[others], study.truth[others], spread)
 
 
 def reach_towards(study, prediction, right):

@@ -64,11 +64,12 @@ def large_study(case, ledger, size=None, scale=1):
     return counts.Study(case, process, cohort, fit, rng, scale * counts.POPULATION)
 
 
-def small_study(case):
+def small_study(case, scale=1):
+    """Where the fit reports that so few subjects give no maximum, more are drawn, once."""
     rng, process = np.random.default_rng(case.seed + 1), process_of(case)
     # A frailty at visits costs fifty times as much for each subject as the model without one.
     size = SMALL // 2 if case["visits"] and case["frailty"] else SMALL
-    cohort = recruit(case, process, size, rng)
+    cohort = recruit(case, process, scale * size, rng)
     if case["clusters"] == "few":
         cohort = in_few_clusters(cohort, routes.SMALL_CLUSTERS)
     if case["weights"] == "frequency":
@@ -79,6 +80,8 @@ def small_study(case):
         case = routes.without(case, "auto_clock")
         model = model_of(case, process, cohort)
     fit = model.fit(true_params(case, process, model.exog_names), **fit_options(case))
+    if not fit.converged and scale == 1:
+        return small_study(case, LARGER)
     return counts.Study(case, process, cohort, fit, rng)
 
 
