@@ -45,6 +45,9 @@ from semicompreg.reporting._captions import Captions
 _UNREPRESENTED = 0.05
 MAX_TIMES = 1000
 
+#: The most times of entry into the study that are told apart.
+_ENTRY_BANDS = 30
+
 
 class Predicts(Protocol):
     @property
@@ -130,6 +133,8 @@ class ScoringTask:
         entered = any(seen.states[to] == state for _, to in seen.transitions.values())
         if entered and predictions.remembers:
             by_subject["onset"] = outcomes.since
+        if predictions.needs_entry and not relative:
+            by_subject["entry"] = _entries(seen, state, outcomes)
         columns = [event.name] if named else event.states
         censoring = read_censoring(target.censoring)
         variables = [str(name) for t in spec.transitions for name in t.design.variables]
@@ -208,6 +213,29 @@ class ScoringTask:
                 )
                 break
         return assessment
+
+
+def _entries(seen: Observed, state: Hashable, outcomes: Outcomes) -> Floats:
+    """The time from which each subject's survival to the landmark tells of their frailty.
+
+    Each distinct time is a computation of its own, so many are replaced by the means of bands.
+    """
+    entries = outcomes.enrolled
+    if len(np.unique(entries)) > _ENTRY_BANDS:
+        cuts = np.quantile(entries, np.arange(1, _ENTRY_BANDS) / _ENTRY_BANDS)
+        band = np.searchsorted(cuts, entries)
+        entries = pd.Series(entries).groupby(band).transform("mean").to_numpy()
+        entries = np.minimum(entries, outcomes.origin)  # against rounding
+    graph = seen.graph
+    sources = graph.sources(list(seen.states).index(state))
+    if not sources:
+        return entries
+    if len(sources) == 1 and not graph.sources(sources[0]):
+        # Whether the state was entered before the study must not change with the band.
+        was_there = outcomes.since < outcomes.enrolled
+        return np.where(was_there, outcomes.enrolled, np.minimum(entries, outcomes.since))
+    # A prediction cannot be told the way to this state, so only the present stay counts.
+    return np.maximum(outcomes.enrolled, outcomes.since)
 
 
 def _times_to_score(predictions: AnyPredictions, origins: Floats, spans: Floats) -> Floats:

@@ -35,6 +35,8 @@ class Outcomes(NamedTuple):
     since: Floats
     #: The time from which theirs count.
     origin: Floats
+    #: When they entered the study, or that time if it was later.
+    enrolled: Floats
     units: Units
     #: The stretches [start, stop) of time in which each subject has the event.
     stretches: Stays
@@ -182,6 +184,7 @@ def follow(
         rows=rows,
         since=since[first],
         origin=origin[first],
+        enrolled=np.minimum(stays.start[opens][np.cumsum(opens) - 1], origin)[first],
         units=seen.units.take(rows),
         stretches=Stays(subject=subject, start=low, stop=high, source=subject, target=subject),
         reversible=not event.ever and bool((inside != always).any()),

@@ -64,6 +64,11 @@ class HazardPredictions(Predictions[HazardFitter]):
             or self.fitter.spec.distribution is not None
         )
 
+    @property
+    def needs_entry(self) -> bool:
+        has_frailty = self.fitter.spec.distribution is not None
+        return has_frailty and not self.fitter.structure.distribution_holds_at_origin
+
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
         sample = self.fitter.spec.rows
         records = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows

@@ -53,6 +53,11 @@ class Predictions(ABC, Generic[F]):
         """Whether a prediction depends on when its state was entered."""
         return False
 
+    @property
+    def needs_entry(self) -> bool:
+        """Whether a prediction depends on when the person entered the study."""
+        return False
+
     @abstractmethod
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
         """For those rows of ``observed_stays``: what a prediction from these times is given."""

@@ -471,10 +471,8 @@ def assessment(study, ledger):
         return ledger.refuses(lambda: fit.assess(**asked), ["Panel"])
     if case["onset"] not in (None, "exact", "unknown") or case["lost"]:
         return ledger.refuses(lambda: fit.assess(**asked), ["exact times"])
-    # With a frailty, those at a landmark differ by when they entered or last moved.
-    alike = not (
-        case["frailty"] and (case["entry"] in ("entry", "at 0") or case["states"] == "recovery")
-    )
+    # With a frailty, those at a landmark differ by the way that they came, which is not asked.
+    alike = not (case["frailty"] and case["states"] == "recovery")
     if case.model == "MultiState" and not alike:
         # Each of them needs a solution of the graph, and only the Brier score is judged.
         some = replace(study.cohort, subjects=study.cohort.subjects.head(ASSESSED))

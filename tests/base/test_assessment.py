@@ -395,3 +395,19 @@ def test_the_estimator_gives_a_constant_column_no_effect_under_a_penalty():
     right = estimator.fit(data[["x"]], y).predict(data[["x"]])
     got = estimator.fit(data[["x", "flag"]], y).predict(data[["x", "flag"]].assign(flag=1))
     np.testing.assert_allclose(got, right)
+
+
+def test_a_landmark_uses_each_subjects_own_entry_where_the_frailty_begins_there():
+    data = cohort(400)
+    result = fit(data, "x", frailty_at="entry")
+    for state, there in (
+        ("healthy", (data.L <= 3) & (data.Y1 > 3)),
+        ("ill", (data.d1 == 1) & (data.Y1 <= 3) & (data.Y2 > 3)),
+    ):
+        rows, history = data[there], {"start": 3, "state": state}
+        onset = {"onset": "Y1"} if state == "ill" else {}
+        own = 1 - result.predict(rows, 6, "survival", entry="L", **history, **onset).alive.mean()
+        fresh = 1 - result.predict(rows, 6, "survival", **history, **onset).alive.mean()
+        scores = result.assess(rows, times=6, event="death", **history).summary_frame(nrep=10)
+        assert scores.estimate[6, "predicted"] == pytest.approx(own, abs=1e-3)
+        assert abs(fresh - own) > 0.01
