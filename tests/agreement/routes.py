@@ -256,6 +256,15 @@ def _test(result):
     return pd.DataFrame({"pvalue": np.ravel(result.pvalue)})
 
 
+def _as_centre_and_reach(table):
+    """A limit near 0 is a difference of two larger numbers, so those are compared in its place."""
+    lower, upper = table["lower"], table["upper"]
+    finite = np.isfinite(lower) & np.isfinite(upper)
+    return table.assign(
+        lower=lower.mask(finite, (lower + upper) / 2), upper=upper.mask(finite, (upper - lower) / 2)
+    )
+
+
 def _compare(
     study,
     ledger,
@@ -288,6 +297,8 @@ def _compare(
                     stats.norm.isf(np.maximum(p, 1e-12) / 2)
                     for p in (got[column], pvalue(right[column], output))
                 )
+            if {"lower", "upper"} <= set(right):
+                got, right = _as_centre_and_reach(got), _as_centre_and_reach(right)
             ledger.same("the value", got, right, accuracy, accuracy / 20)
 
 

@@ -298,7 +298,7 @@ class MultiStateFitter(HazardFitter):
             return super()._finer(working)
         scale = self.unpenalised.scale
         errors = self.quadrature_errors(working) / scale
-        allowed = QUADRATURE_ERROR * max(len(errors), 100)
+        allowed = QUADRATURE_ERROR * max(len(errors), 1000)
         if not errors.sum() > allowed:
             return errors.sum(), None
         level = self.level + finer_levels(errors, allowed)[self.spec.rows.unit_of_row]
