@@ -76,10 +76,6 @@ _COARSE_ERROR = 1e-3
 _MANY_ROWS = 400_000
 
 
-def _log_likelihood(problem: Problem, working: Floats) -> float:
-    return float(problem.likelihood.values(working, problem.size) @ problem.weights / problem.scale)
-
-
 class HazardFitter(Fitter[Transition]):
     chosen_penalties: tuple[str, ...] = ("smoothing", "survey")
     #: The search by which the penalties were chosen, if they were chosen on these rows.
@@ -380,12 +376,18 @@ class HazardFitter(Fitter[Transition]):
             smoothing, survey = survey_penalties(coarse, self.penalties, self.spec.census)
             # A search can find a false peak, at a spike that falls between the coarse nodes.
             if survey is not None and self._is_near(
-                *(_log_likelihood(problem, survey.best.x) for problem in (true, coarse))
+                *(self._log_likelihood(problem, survey.best.x) for problem in (true, coarse))
             ):
                 self.survey = survey
                 return smoothing
         smoothing, self.survey = survey_penalties(true, self.penalties, self.spec.census)
         return smoothing
+
+    def _log_likelihood(self, problem: Problem, working: Floats) -> float:
+        if self.remote:  # the workers give only whole passes
+            return problem.objective(working).value
+        values = problem.likelihood.values(working, problem.size)
+        return float(values @ problem.weights / problem.scale)
 
     def _is_near(self, value: float, by_coarse_rule: float) -> bool:
         """Whether coarse integrals got the objective about right, and so misled no search."""
