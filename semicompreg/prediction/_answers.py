@@ -40,6 +40,8 @@ class Arithmetic(NamedTuple):
     ceiling: Floats
     #: Whether a row's values take no longer to find than to interpolate.
     is_quick: bool
+    #: An error below this share of the range is lost in the solver's own.
+    negligible: float = 1e-12
 
 
 class Answers:
@@ -136,7 +138,10 @@ class Answers:
         if self._predictor.size < _MANY_ROWS or self._arithmetic.is_quick:
             return self._solved_values
         allowed = partial(
-            allowed_error, ceiling=self._arithmetic.ceiling, share=1e-6, negligible=1e-12
+            allowed_error,
+            ceiling=self._arithmetic.ceiling,
+            share=1e-6,
+            negligible=self._arithmetic.negligible,
         )
         accuracy = Accuracy(remoteness=1e-5, allowed=allowed)
         return Interpolation(self._predictor.landmarks, self._solved_values, accuracy, self._width)

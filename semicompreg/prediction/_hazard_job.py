@@ -137,6 +137,7 @@ class SolvedQuestion:
             exact=_exact_derivatives(estimand, solver),
             ceiling=self._ceiling,
             is_quick=self._question.is_quick,
+            negligible=self._question.negligible,
         )
 
     @cached_property

@@ -9,6 +9,7 @@ The landmarks are the pivots of its Cholesky factor.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,8 @@ _WIDTH = 4.0
 _CANDIDATES, _MOST = 1200, 400
 #: A remoteness below this is lost in rounding.
 _NEAREST = 2e-7
+#: How often the kernel may be made narrower.
+_NARROWINGS = 2
 #: The most numbers that are kept of the landmarks' answers.
 _KEPT = 20_000_000
 #: The number of rows that show what share of all is served.
@@ -50,7 +53,8 @@ class RowPlaces(NamedTuple):
 class Landmarks:
     """Rows in the order in which they are worth solving. The order is found as far as needed."""
 
-    def __init__(self, places: RowPlaces) -> None:
+    def __init__(self, places: RowPlaces, narrowings: int = 0) -> None:
+        self._narrowings = narrowings
         self._places = places._replace(coordinates=places.coordinates - places.coordinates.mean(0))
         self._candidates = _candidates(self._places)
         self._among = self._places.take(self._candidates)
@@ -63,6 +67,14 @@ class Landmarks:
         #: For each number of landmarks, from 0: how far the remotest candidate is from them, as a
         #: number from 0 to 1 to which errors are about proportional.
         self.remoteness = [1.0]
+
+    @cached_property
+    def closer(self) -> "Landmarks | None":
+        """Landmarks for answers that change three times as fast, if rounding has ended these."""
+        if self.remoteness[-1] > _NEAREST or self._narrowings == _NARROWINGS:
+            return None
+        places = self._places._replace(coordinates=3 * self._places.coordinates)
+        return Landmarks(places, narrowings=self._narrowings + 1)
 
     def _choose_next(self) -> None:
         count = len(self._chosen)
@@ -136,13 +148,19 @@ class Interpolation:
         """``solve`` gives rows x any further axes, with about ``width`` numbers for a row."""
         self._landmarks, self._solve, self._accuracy = landmarks, solve, accuracy
         self._count = 0
-        count = landmarks.count_for(accuracy.remoteness / 4)
-        # With fewer than three, none is left to test the others.
-        if count >= 3 and landmarks.remoteness[count] <= 10 * accuracy.remoteness:
-            self._learn(count, most=_KEPT // width)
+        trial: Landmarks | None = landmarks
+        while trial is not None:
+            count = trial.count_for(accuracy.remoteness / 4)
+            # With fewer than three, none is left to test the others.
+            if count < 3 or trial.remoteness[count] > 10 * accuracy.remoteness:
+                break
+            self._landmarks, self._count = trial, 0
+            if self._learn(count, most=_KEPT // width):
+                break
+            trial = trial.closer
 
-    def _learn(self, count: int, most: int) -> None:
-        """Solve landmarks, until more of them would cost as much as they save."""
+    def _learn(self, count: int, most: int) -> bool:
+        """Solve landmarks until more would cost as much as they save; False if they run out."""
         landmarks, size = self._landmarks, self._landmarks.size
         sample = np.linspace(0, size - 1, min(size, _SAMPLE)).astype(int)
         solved = []
@@ -151,8 +169,9 @@ class Interpolation:
             self._fit(np.concatenate(solved))
             _, served = self._interpolated(sample)
             if (1 - served.mean()) * size < count / 2:
-                break
+                return True
             count = min(landmarks.count_for(landmarks.remoteness[count] / 5), most)
+        return False
 
     def _fit(self, answers: Floats) -> None:
         """Interpolate these answers, and find what the last quarter of them would be missed by."""

@@ -24,6 +24,8 @@ class Question(ABC):
     #: A share of the answers' range that is well above the noise of the solver, and well below
     #: the error that it promises.
     tolerance: float
+    #: A share of that range that is well below the solver's own error.
+    negligible: float = 1e-12
 
     @abstractmethod
     def solver(self, probes: list[Curve], theta: Any, times: Floats) -> Solver:

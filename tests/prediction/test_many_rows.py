@@ -263,3 +263,18 @@ def test_draws_that_share_their_work_are_as_if_each_had_its_own(plain, monkeypat
     # Too few landmarks are noticed.
     monkeypatch.setattr("semicompreg.prediction._many_parameters._REMOTENESS", 0.3)
     assert posterior._of_job(job_of, average=True, weights=None) is None
+
+
+def test_a_steep_answer_is_interpolated_with_a_narrower_kernel():
+    linear = np.random.default_rng(0).normal(0, 0.3, (2000, 1))
+    solved = []
+
+    def solve(rows):
+        solved.append(len(rows))
+        return np.exp(-np.exp(6 * linear[rows]))
+
+    accuracy = Accuracy(remoteness=1e-5, allowed=lambda values: np.full(values.shape, 1e-6))
+    found = Interpolation(Landmarks(RowPlaces(linear, np.zeros(2000, int))), solve, accuracy, 1)
+    values = found(np.arange(2000))
+    assert sum(solved) < 200
+    np.testing.assert_allclose(values, np.exp(-np.exp(6 * linear)), atol=1e-6, rtol=0)

@@ -44,6 +44,7 @@ def state_number(graph: StateGraph, state: Hashable) -> int:
 
 class GraphQuestion(Question):
     tolerance = 3e-5
+    negligible = 1e-8
 
     def __init__(
         self,
