@@ -27,8 +27,7 @@ VISITS = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2)"
 CASES = {
     "Weibull": (1_000_000, 10),
     "default": (1_000_000, 10),
-    "Cox": (1_000_000, 1),
-    "Cox, ten covariates": (1_000_000, 10),
+    "Cox": (1_000_000, 10),
     "B-spline": (300_000, 3),
     "visits": (500_000, 3),
     "drop-out": (100_000, 3),
