@@ -44,7 +44,7 @@ def test_sparse_data_need_the_scattered_starts(seed, monkeypatch):
     ("seed", "cause"),
     [
         (207, r"h3 \(ill to dead\) has 3 events for 4 parameters.*exponential baseline"),
-        (374, "No one is observed before.*converges with frailty=None"),
+        (575, "No one is observed before.*converges with frailty=None"),
         (117, "has 0 cases for the 3 parameters of the odds ratio"),
     ],
 )
