@@ -194,7 +194,9 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
     cov_params = _wald_methods.cov_params
 
     def _errors(self, covariance: ArrayLike) -> pd.Series:
-        return self._series(np.sqrt(np.where(self._fit.lost, np.nan, np.diag(covariance))))
+        return self._series(
+            np.sqrt(np.where(self._fit.without_errors, np.nan, np.diag(covariance)))
+        )
 
     @property
     def bse(self) -> pd.Series:

@@ -422,17 +422,14 @@ class HazardFitter(Fitter[Transition]):
 
     def maximize(self, run: RunSearch, start: Floats | None) -> tuple[SearchResult, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
-        is_surveyed = start is not None and start is self.smoothing.start
-        found = run(start, self.survey if is_surveyed else None)
+        found = run(start, self._survey_from(start))
         failures = 0
         while self._is_approximate and np.isfinite(found.best.at.value):
             if not found.best.converged:
                 failures += 1
             if failures > 1:  # so the quadrature is not why the search fails
                 break
-            top = found.best.x
-            if len(top) < len(self.spec.coordinates.names):  # the maximum has no frailty
-                top = with_theta(top, 0.0)
+            top = self._top_of(found)
             error, level = self._finer(top)
             if level is None:
                 break
@@ -449,6 +446,15 @@ class HazardFitter(Fitter[Transition]):
             return found, []
         in_memory = self.pilot if self.remote else self
         return found, rough_timing(transitions, in_memory.matrices, found.best.x)
+
+    def _survey_from(self, start: Floats | None) -> SearchResult | None:
+        """The search that chose the penalties, if it is where this start came from."""
+        return self.survey if start is not None and start is self.smoothing.start else None
+
+    def _top_of(self, found: SearchResult) -> Floats:
+        """All the working parameters at a maximum, which may be that of the fit without frailty."""
+        top = found.best.x
+        return top if len(top) == len(self.spec.coordinates.names) else with_theta(top, 0.0)
 
     def _finer(self, working: Floats) -> tuple[float, Level | None]:
         """The error of the quadrature, and the levels to go on with if it is too large."""

@@ -143,6 +143,14 @@ class Fit:
         """Which parameters are on a boundary."""
         return np.array([name in self.estimate.limits for name in self.names], dtype=bool)
 
+    @property
+    def without_errors(self) -> Mask:
+        """Which parameters are on a boundary, or have an error that would mislead."""
+        if self.estimate.draws is not None:
+            return self.lost
+        unanchored = [name for t in self.spec.transitions for name in t.unanchored_names]
+        return self.lost | np.isin(self.names, unanchored)
+
     def labelled(self, matrix: Floats) -> pd.DataFrame:
         """A covariance of the parameters, with NaN for those on a boundary."""
         masked = np.where(self.lost | self.lost[:, None], np.nan, matrix)
@@ -202,7 +210,7 @@ class Fit:
         """Each parameter's estimate, Wald test and interval. One on a boundary shows its limit."""
         check_alpha(alpha)
         params = self.estimate.params
-        errors = np.sqrt(np.diag(self.labelled(self.covariance.matrix)))
+        errors = np.sqrt(np.where(self.without_errors, np.nan, np.diag(self.covariance.matrix)))
         reference = self.reference_of(np.eye(len(params)))
         margin = reference.critical(alpha) * errors
         with np.errstate(all="ignore"):

@@ -119,6 +119,11 @@ class Baseline(ABC):
     def _hazard(self, window: Window) -> Hazard:
         """The arithmetic of a baseline that has been placed."""
 
+    @property
+    def _needs_the_origin(self) -> bool:
+        """Whether its parameters all turn on the cumulative hazard since time 0."""
+        return False
+
     def _place(self, events: EventTimes, window: Window) -> "Baseline":
         """The form that is fitted to these events, with its knots and bounds spelt out."""
         return self

@@ -70,6 +70,10 @@ class RoystonParmar(Baseline):
             )
         return replace(self, knots=place_knots("knots", self.knots, events, bounds), bounds=bounds)
 
+    @property
+    def _needs_the_origin(self) -> bool:
+        return bool(self.knots)
+
     def _all_knots(self) -> tuple[float, ...]:
         return tuple(np.union1d(points_of(self.knots), points_of(self.bounds)))
 

@@ -37,6 +37,11 @@ class Equation(ABC):
         return self.has_jumps or bool(self.baseline_names)
 
     @property
+    def unanchored_names(self) -> list[str]:
+        """The baseline's parameters that have no valid error, though its hazard has one."""
+        return []
+
+    @property
     def title(self) -> str:
         return f"{self.name} ({self.route})"
 

@@ -103,6 +103,12 @@ class Transition(Equation):
             return {0: FollowUp(np.array([self.window.first]), np.array([self.window.last]))}
         return self.followed
 
+    @property
+    def unanchored_names(self) -> list[str]:
+        if self.source or not self.baseline._needs_the_origin or self.window.first == 0:
+            return []
+        return self.baseline_names
+
     def owner(self, number: int) -> int:
         """The number of the transition whose baseline it has. ``number`` is this one's."""
         return self.source[0] if self.source else number

@@ -419,6 +419,13 @@ def _special_notes(fit: Fit) -> list[str]:
         )
     if offsets:
         notes.append(f"Offsets, with a coefficient of 1: {'; '.join(offsets)}.")
+    unanchored = [transition.name for transition in hazards if transition.unanchored_names]
+    if unanchored and fit.estimate.draws is None:
+        notes.append(
+            f"No one is at risk of {' or '.join(unanchored)} from time 0, so the data give the "
+            "cumulative hazard only up to a constant. Its spline's coefficients have no standard "
+            "error. The hazard has one, and so do the predictions."
+        )
     timed = [t for t in hazards if t.design.timed]
     if any(not isinstance(t.baseline, Cox | Smooth) for t in timed):
         notes.append(

@@ -230,6 +230,12 @@ def _log_rise(coefficients):
     return np.log(terms.sum()), basis @ terms / terms.sum()
 
 
+def errors_of(fit):
+    """``bse``, and from the covariance those of a Royston-Parmar curve that it withholds."""
+    errors = pd.Series(np.sqrt(np.diag(fit.cov_params())), fit.params.index)
+    return fit.bse.where(~errors.index.str.contains(".spline_", regex=False), errors)
+
+
 def parameters(study, ledger):
     fit = study.fit
     ledger.require(fit.converged, "the fit did not converge")
@@ -241,9 +247,10 @@ def parameters(study, ledger):
         error = np.sqrt(slopes @ fit.cov_params().loc[names, names].to_numpy() @ slopes)
         right = _log_rise(study.truth[names])[0]
         ledger.near(f"the log rise of {names[0]}'s curve", got, right, study.limit * error)
+        ledger.require(fit.bse[names].isna().all(), f"{names[0]} has a misleading error")
     others = fit.params.index.difference([n for names in unanchored for n in names], sort=False)
     if len(others):
-        spread = study.limit * fit.bse[others]
+        spread = study.limit * errors_of(fit)[others]
         ledger.near("the estimate", fit.params[others], study.truth[others], spread)
 
 
@@ -574,7 +581,7 @@ def draws(study, ledger):
     drawn = fit.draw(count, study.rng)
     ledger.require(len(drawn) == count, f"there are {len(drawn)} draws for {count}")
     if len(fit.params):
-        z = (pd.DataFrame([twin.params for twin in drawn]) - fit.params) / fit.bse
+        z = (pd.DataFrame([twin.params for twin in drawn]) - fit.params) / errors_of(fit)
         # Some parameters are drawn on another scale, which skews them and spares their median.
         ledger.near(
             "the share above",

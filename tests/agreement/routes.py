@@ -17,6 +17,7 @@ from semicompreg.prediction._cells import divide
 
 from .cohorts import codes, fit_options, long_record, model_of, recruit, repeated, wide_record
 from .counts import (
+    errors_of,
     fixed_dose,
     has_intensities,
     histories,
@@ -62,7 +63,7 @@ def covariance(study, ledger):
             pd.DataFrame(scores).groupby(subjects.drop_duplicates("unit").cluster.to_numpy()).sum()
         )
         right = bread @ sums.T.to_numpy() @ sums.to_numpy() @ bread
-    ledger.same("the standard error", fit.bse, np.sqrt(np.diag(right)), 2e-3)
+    ledger.same("the standard error", errors_of(fit), np.sqrt(np.diag(right)), 2e-3)
 
 
 def delta_method(study, ledger):
@@ -131,7 +132,7 @@ def function_of_the_fit(study, ledger):
         return
     got = fit.estimate(lambda twin: twin.params)
     ledger.same("the estimate", got.estimate, fit.params)
-    ledger.same("the standard error", got.se, fit.bse, 2e-3)
+    ledger.same("the standard error", got.se, errors_of(fit), 2e-3)
     reach = fit.t_test(np.eye(len(fit.params))[0]).conf_int()[0, 1] - fit.params.iloc[0]
     ledger.same("the interval", got.ci_upper.iloc[0] - got.estimate.iloc[0], reach, 2e-3)
 
@@ -533,7 +534,7 @@ def pooled_copies(study, ledger):
     pooled = sc.pool([fit, _saved(fit, remove_data)])
     interior = fit.params.index.difference(fit.at_boundary)
     if len(interior):
-        ledger.same("the standard error", pooled.bse[interior], fit.bse[interior])
+        ledger.same("the standard error", errors_of(pooled)[interior], errors_of(fit)[interior])
     ledger.same(
         "a prediction's", *(twin.get_prediction(person, [8.0]).se for twin in (pooled, fit))
     )

@@ -431,3 +431,11 @@ def test_spline_search_options(data):
     assert "h1.slope" in built.exog_names
     with pytest.raises(ValueError, match="sampling weights"):
         model(data, weights=data.z + 1).search_splines()
+
+
+def test_a_royston_parmar_curve_that_lacks_its_origin_has_errors_only_for_its_hazard():
+    found = fit(cohort(late=False), "z", baseline="royston-parmar", frailty=None, clock="markov")
+    assert list(found.bse.index[found.bse.isna()]) == [f"h3.spline_{j}" for j in (1, 2, 3)]
+    assert found.tidy().se.isna().sum() == 3
+    assert "No one is at risk of h3 from time 0" in text(found)
+    assert (found.get_prediction({"z": 0}, times=[2], which="hazard").se > 0).all(axis=None)

@@ -30,9 +30,8 @@ from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import Past
 from semicompreg.prediction.graph._question import GraphQuestion
 from semicompreg.prediction.graph._stepped import roughly_continuous
+from semicompreg.prediction.three_states._choice import three_state_solver
 from semicompreg.prediction.three_states._process import History, Process
-from semicompreg.prediction.three_states._solver import ThreeStateSolver
-from semicompreg.prediction.three_states._stepped_solver import SteppedThreeStateSolver
 
 #: At up to so many times, each of many rows has its probabilities worked out.
 _FEW_TIMES = 5
@@ -92,16 +91,17 @@ class ThreeStateQuestion(Question):
         return self._solver_of(probes, theta, times)
 
     def _solver_of(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
-        if self._spec.has_jumps:
-            return SteppedThreeStateSolver(
-                probes,
-                distribution=self._spec.distribution,
-                markov=self._markov,
-                history=self._history,
-                times=times,
-                gives_times=isinstance(self.estimand, ExpectedTime),
-            )
-        return ThreeStateSolver(self._process, self._process(probes, theta), times)
+        return three_state_solver(
+            probes,
+            theta,
+            times,
+            estimand=self.estimand,
+            process_of=self._process,
+            has_jumps=self._spec.has_jumps,
+            distribution=self._spec.distribution,
+            markov=self._markov,
+            history=self._history,
+        )
 
     def _process(self, curves: list[Curve], theta: float | Compound) -> Process:
         if isinstance(theta, Compound):

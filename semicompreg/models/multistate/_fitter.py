@@ -11,23 +11,16 @@ from typing import Self, cast
 
 import numpy as np
 
-from semicompreg._util._exceptions import BoundaryWarning, warn
 from semicompreg._util._types import Floats, Frame, Params, Saved
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.frames._status import means_censoring
 from semicompreg.data.samples._inputs import Source
-from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import read_transitions
-from semicompreg.fitter._fitter import RunSearch
 from semicompreg.fitting._estimate import Estimate
-from semicompreg.fitting._limits import MAX_LEVEL, QUADRATURE_ERROR, check_parameters
+from semicompreg.fitting._limits import check_parameters
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._specification import Specification
-from semicompreg.hazards._base import Baselines
-from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Events, Spells
@@ -44,34 +37,12 @@ from semicompreg.models.multistate._structure import (
     name_of,
     name_routes,
 )
-from semicompreg.models.multistate.visits._action import VisitAction, finer_levels, rough_problem
-from semicompreg.models.multistate.visits._identification import describe_unidentified
-from semicompreg.models.multistate.visits._structure import VisitStructure
-
-
-def action_of(kind: type[Structure]) -> FrailtyAction:
-    return FrailtyAction() if kind.has_paths else VisitAction()
 
 
 class MultiStateFitter(HazardFitter):
     structure: SpellStructure
-    #: While a search is finding its way, the cheaper problem that it is given.
-    _stand_in: Problem | None = None
-
-    @classmethod
-    def place(
-        cls,
-        sample: Sample,
-        source: Source,
-        structure: Structure,
-        action: FrailtyAction,
-        baseline: Baselines,
-    ) -> Self:
-        fitter = super().place(sample, source, structure, action, baseline)
-        if isinstance(structure, VisitStructure):
-            transitions = structure.with_windows_after_zero(sample, fitter.spec.transitions)
-            fitter._use_transitions(transitions)
-        return fitter
+    structure_type: type[SpellStructure] = SpellStructure
+    action_type: type[FrailtyAction] = FrailtyAction
 
     @classmethod
     def of_counts(cls, table: Frame) -> Self:
@@ -120,8 +91,7 @@ class MultiStateFitter(HazardFitter):
     @classmethod
     def load(cls, state: Saved) -> Self:
         options = state["options"]
-        kind = VisitStructure if "_exact" in options else SpellStructure
-        fitter = cls.from_state(state, kind, action_of(kind))
+        fitter = cls.from_state(state, cls.structure_type, cls.action_type())
         bands = zip(options["_routes"], options["_bands"], strict=True)
         fitter.cells = {name: BandCounts(*counts) for name, counts in bands if counts}
         if state.get("exposure") is not None:
@@ -201,7 +171,7 @@ class MultiStateFitter(HazardFitter):
 
     @property
     def is_closed_form(self) -> bool:
-        return self.has_only_rates and self.structure.has_paths
+        return self.has_only_rates
 
     @property
     def has_only_rates(self) -> bool:
@@ -217,13 +187,6 @@ class MultiStateFitter(HazardFitter):
         return closed_form(list(cells.values()), self.spec.coordinates.names)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
-        if isinstance(self.structure, VisitStructure):
-            sentences, rest = describe_unidentified(estimate, self.spec.transitions)
-            if sentences:
-                if rest.limits.keys() <= {"log_theta"}:  # otherwise the next warning offers them
-                    sentences += self.offer_priors()
-                warn(" ".join(sentences), BoundaryWarning)
-            return sentences + super().report_boundaries(rest)
         if not self.is_closed_form:
             return super().report_boundaries(estimate)
         return describe_empty_bands(estimate)
@@ -238,73 +201,6 @@ class MultiStateFitter(HazardFitter):
         return self.under_constraints(
             Problem(coordinates, likelihood, np.ones(len(coordinates.names)))
         )
-
-    @property
-    def _has_mesh(self) -> bool:
-        """Whether states are seen at visits, between which the intensities change."""
-        return not self.structure.has_paths and self.structure.is_approximate(self.spec)
-
-    def _rough_problem(self) -> Problem:
-        return self.under_constraints(rough_problem(self.spec, self.structure))
-
-    def _coarse(self) -> Problem | None:
-        return self._rough_problem() if self._has_mesh else None
-
-    @property
-    def problem(self) -> Problem:
-        return self._stand_in or super().problem
-
-    def maximize(self, run: RunSearch, start: Floats | None) -> tuple[SearchResult, list[str]]:
-        """With a mesh, the highest peak is sought on the rough one and climbed on the true one."""
-        if not self._has_mesh:
-            return super().maximize(run, start)
-        is_surveyed = start is not None and start is self.smoothing.start
-        self._stand_in = self._rough_problem().penalised(self.share)
-        try:
-            near = run(start, self.survey if is_surveyed else None)
-        finally:
-            self._stand_in = None
-        if not near.best.converged:
-            return super().maximize(run, start)
-        top = near.best.x
-        if len(top) < len(self.spec.coordinates.names):  # the maximum has no frailty
-            top = with_theta(top, 0.0)
-        if any(t.form.has_gentle_breaks for t in self.spec.transitions):
-            # A curve that bends needs shorter steps, so no search is spent on the first mesh.
-            level = self._finer(top)[1]
-            if level is not None and np.max(level) <= MAX_LEVEL:
-                self.level = level
-                del self.unpenalised
-
-        def go_on(first: Floats | None, earlier: SearchResult | None) -> SearchResult:
-            earlier = earlier or near
-            if self.spec.distribution is None and not earlier.best.flat.size:
-                # With this start in hand, large data need no search of a subsample for one.
-                earlier = earlier._replace(null_start=earlier.best.x)
-            return run(first, earlier)
-
-        found, doubts = super().maximize(go_on, top)
-        if not self._is_near(found.best.at.value, near.best.at.value):
-            return super().maximize(run, start)
-        found = found._replace(
-            iterations=near.iterations + found.iterations,
-            evaluations=near.evaluations + found.evaluations,
-        )
-        return found, doubts
-
-    def _finer(self, working: Floats) -> tuple[float, Level | None]:
-        """At visits the order of the error is known, so the steps may be halved twice at once."""
-        if not self._has_mesh:
-            return super()._finer(working)
-        scale = self.unpenalised.scale
-        errors = self.quadrature_errors(working) / scale
-        allowed = QUADRATURE_ERROR * max(len(errors), 1000)
-        if not errors.sum() > allowed:
-            return errors.sum(), None
-        level = self.level + finer_levels(errors, allowed)[self.spec.rows.unit_of_row]
-        # What is left below the limit is used before the fit gives up.
-        capped = np.minimum(level, MAX_LEVEL)
-        return errors.sum(), capped if (capped > self.level).any() else level
 
     def why_not_nested(self, restricted: Self) -> str | None:
         spec, structure = restricted.spec, restricted.structure

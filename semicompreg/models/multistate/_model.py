@@ -32,6 +32,7 @@ from semicompreg.models.multistate._fitter import MultiStateFitter
 from semicompreg.models.multistate._predictions import MultiStatePredictions
 from semicompreg.models.multistate._preparation import MultiStateOptions, prepare_fitter
 from semicompreg.models.multistate._results import MultiStateResults
+from semicompreg.models.multistate.visits._fitter import VisitFitter
 
 
 @saved_as("MultiState")
@@ -174,7 +175,8 @@ class MultiState(HazardModel[MultiStateResults, Never]):
 
     @classmethod
     def _load(cls, state: Saved) -> HazardFitter:
-        return MultiStateFitter.load(state)
+        kind = VisitFitter if "_exact" in state["options"] else MultiStateFitter
+        return kind.load(state)
 
     search_splines = search_splines
 

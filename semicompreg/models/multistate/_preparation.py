@@ -27,13 +27,14 @@ from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.hazards._base import Baselines
 from semicompreg.hazards._cox import asks_for_cox
-from semicompreg.models.multistate._fitter import MultiStateFitter, action_of
+from semicompreg.models.multistate._fitter import MultiStateFitter
 from semicompreg.models.multistate._structure import (
     SpellStructure,
     name_of,
     name_routes,
     read_resets,
 )
+from semicompreg.models.multistate.visits._fitter import VisitFitter
 from semicompreg.models.multistate.visits._preparation import prepare_panel
 
 
@@ -60,11 +61,11 @@ def prepare_fitter(
     if isinstance(endog, Partitioned):
         return _on_partitions(endog, options, baseline)
     sample, structure, source, arguments = _prepare_rows(options, None, endog, exog)
-    action = action_of(type(structure))
+    kind = MultiStateFitter if structure.has_paths else VisitFitter
     baseline = _by_name(baseline, structure.transitions)
     assert isinstance(structure, SpellStructure)
     baseline = structure.with_defaults(sample, baseline)
-    fitter = MultiStateFitter.place(sample, source, structure, action, baseline)
+    fitter = kind.place(sample, source, structure, kind.action_type(), baseline)
     fitter.note_roles(arguments)
     return fitter
 

@@ -8,13 +8,11 @@ from typing import NamedTuple, Self
 from semicompreg._states import DEAD_AFTER_ILLNESS, HEALTHY, ILL, StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._estimands import ExpectedTime
 from semicompreg.prediction._renamed import RenamedSolver
 from semicompreg.prediction._solver import Solver, StateSum
 from semicompreg.prediction.graph._question import GraphQuestion
+from semicompreg.prediction.three_states._choice import three_state_solver
 from semicompreg.prediction.three_states._process import History, Process
-from semicompreg.prediction.three_states._solver import ThreeStateSolver
-from semicompreg.prediction.three_states._stepped_solver import SteppedThreeStateSolver
 
 
 class IllnessRoles(NamedTuple):
@@ -61,7 +59,7 @@ class MultiStateQuestion(GraphQuestion):
 
     def _solver_of_occupation(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
         roles = self._roles()
-        # Without a frailty, constant rates have an exact flow that is as quick.
+        # Without a frailty, constant rates have an exact flow, which needs no quadrature.
         is_exact = (
             self._spec.distribution is None
             and not (self._by_cells or any(self._curve_graph.resets))
@@ -91,18 +89,17 @@ class MultiStateQuestion(GraphQuestion):
                 last_time=self._last_time,
             )
 
-        solver: Solver
-        if self._spec.has_jumps:
-            solver = SteppedThreeStateSolver(
-                probes,
-                distribution=distribution,
-                markov=markov,
-                history=history,
-                times=times,
-                gives_times=isinstance(self.estimand, ExpectedTime),
-            )
-        else:
-            solver = ThreeStateSolver(process_of, process_of(probes, theta), times)
+        solver = three_state_solver(
+            probes,
+            theta,
+            times,
+            estimand=self.estimand,
+            process_of=process_of,
+            has_jumps=self._spec.has_jumps,
+            distribution=distribution,
+            markov=markov,
+            history=history,
+        )
         return RenamedSolver(
             solver,
             self._graph,

@@ -14,7 +14,7 @@ from semicompreg.likelihood.panel import _frail
 from semicompreg.likelihood.panel._exponential import Generators, Moves, exponentials
 from semicompreg.likelihood.panel._halves import blended
 from semicompreg.likelihood.panel._slopes import slopes_of
-from semicompreg.models.multistate import _fitter
+from semicompreg.models.multistate.visits import _fitter
 from semicompreg.models.multistate.visits._action import finer_levels
 
 MOVES = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 4)]
@@ -127,7 +127,7 @@ def test_shared_powers_and_few_nodes_change_nothing(frailty, theta, log_ratio, m
 
 def test_the_rough_mesh_only_shortens_the_search(monkeypatch):
     found = model_of(250, "1", THREE, baseline="weibull").fit()
-    monkeypatch.setattr(_fitter.MultiStateFitter, "_has_mesh", False)
+    monkeypatch.setattr(_fitter.VisitFitter, "_has_mesh", False)
     right = model_of(250, "1", THREE, baseline="weibull").fit()
     assert found.llf == pytest.approx(right.llf, abs=2e-4)
     assert np.abs((found.params - right.params) / right.bse).max() < 1e-3
