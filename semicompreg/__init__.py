@@ -47,6 +47,8 @@ from semicompreg.models.additive._model import AdditiveIllnessDeath
 from semicompreg.models.additive._results import AdditiveIllnessDeathResults
 from semicompreg.models.dropout._generator import simulate_dropout
 from semicompreg.models.dropout._model import DropoutIllnessDeath
+from semicompreg.models.fine_gray._model import FineGray
+from semicompreg.models.fine_gray._results import FineGrayResults
 from semicompreg.models.illness_death._generator import simulate_illness_death
 from semicompreg.models.illness_death._model import IllnessDeath
 from semicompreg.models.illness_death._results import IllnessDeathResults
@@ -57,15 +59,21 @@ from semicompreg.models.longitudinal.likelihood._trends import PSpline
 from semicompreg.models.multistate._generator import simulate_multistate
 from semicompreg.models.multistate._model import MultiState
 from semicompreg.models.multistate._results import MultiStateResults
+from semicompreg.models.pseudo._model import PseudoRegression, pseudo_values
+from semicompreg.models.pseudo._results import PseudoRegressionResults
 from semicompreg.nonparametric._from_formula import (
     aalen_johansen,
     compare_groups,
     gray_test,
     logrank_test,
+    median_follow_up,
     nelson_aalen,
     outcome_table,
+    rates,
     smoothed_hazards,
 )
+from semicompreg.nonparametric._observed_curves import ObservedCurves
+from semicompreg.nonparametric._rank_tests import RankTest
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._effects_table import EffectsTable
 from semicompreg.simulation._study import StudyResults, run_study
@@ -84,6 +92,8 @@ __all__ = [
     "EffectsTable",
     "Exponential",
     "ExtrapolationWarning",
+    "FineGray",
+    "FineGrayResults",
     "Gompertz",
     "IllnessDeath",
     "IllnessDeathResults",
@@ -93,6 +103,7 @@ __all__ = [
     "ModelCheck",
     "MultiState",
     "MultiStateResults",
+    "ObservedCurves",
     "PSpline",
     "Panel",
     "Piecewise",
@@ -100,6 +111,9 @@ __all__ = [
     "PosteriorResults",
     "Prediction",
     "ProportionalHazardsTest",
+    "PseudoRegression",
+    "PseudoRegressionResults",
+    "RankTest",
     "RegularizedResults",
     "RoystonParmar",
     "Sensitivity",
@@ -123,9 +137,12 @@ __all__ = [
     "gray_test",
     "load",
     "logrank_test",
+    "median_follow_up",
     "nelson_aalen",
     "outcome_table",
     "pool",
+    "pseudo_values",
+    "rates",
     "run_study",
     "simulate_additive",
     "simulate_dropout",

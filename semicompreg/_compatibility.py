@@ -32,6 +32,7 @@ class Feature(StrEnum):
     LOG_LINK = "link='log'"
     CONSTRAINTS = "constraints"
     PENALTY = "a penalty"
+    DIRECT = "a regression on the risk itself"
     # The data
     PANEL = "Panel"
     DASK = "a Dask frame"
@@ -61,6 +62,9 @@ class Feature(StrEnum):
     RANK_GROUPS = "rank_groups"
     PLOT_FIT = "plot_fit"
     PATH = "path="
+    SIMULATE = "simulate"
+    COMPARE_FITS = "compare_fits"
+    NONROBUST = "cov_type='nonrobust'"
     EXACT_TIMES = "A score test, a residual or an estimate without a model"
 
 
@@ -85,6 +89,7 @@ _FROM_LIKELIHOODS = [Feature.LIKELIHOOD_RATIO, Feature.PROFILE]
 _BAYESIAN = [Feature.FIT_MAP, Feature.FIT_MCMC]
 _SMOOTH = "Use baseline='smooth', which also has no shape to guess."
 _PSEUDO = "they make the likelihood a pseudo-likelihood"
+_NO_LIKELIHOOD = "that has no likelihood"
 _NEAREST = "rule='nearest' has no weights, but can bias absolute risks."
 
 #: Where several apply, the first is reported.
@@ -167,6 +172,37 @@ CONFLICTS = [
     ),
     Conflict([Feature.PANEL], [Feature.DASK], cure="Call its compute() first.", error=TypeError),
     Conflict(_BAYESIAN, [Feature.DASK], cure="With so many rows, use fit()."),
+    # Fine and Gray's model, and pseudo-values
+    Conflict(
+        [*_BAYESIAN, Feature.FIT_REGULARIZED],
+        [Feature.DIRECT],
+        reason=_NO_LIKELIHOOD,
+        cure="Use fit(), or a model of the hazards.",
+    ),
+    Conflict(
+        [Feature.FIT_IMPUTED],
+        [Feature.DIRECT],
+        reason=_NO_LIKELIHOOD,
+        cure="Impute in another way, and give the fits to pool().",
+    ),
+    Conflict(
+        [*_FROM_LIKELIHOODS, Feature.NONROBUST, Feature.OUTER_PRODUCT],
+        [Feature.DIRECT],
+        reason=_NO_LIKELIHOOD,
+        cure="Use the default sandwich, with Wald tests, or the bootstrap.",
+    ),
+    Conflict(
+        [Feature.COMPARE_FITS],
+        [Feature.DIRECT],
+        reason=_NO_LIKELIHOOD,
+        cure="Use effects_table().",
+    ),
+    Conflict(
+        [Feature.SIMULATE, Feature.PARAMETRIC_BOOTSTRAP],
+        [Feature.DIRECT],
+        reason="that leaves the other events unspecified",
+        cure="Resample the subjects, or draw from a model of the hazards.",
+    ),
     # Other ways to fit
     Conflict(
         _BAYESIAN,

@@ -23,6 +23,8 @@ INCIDENCES = {
     "death_after_illness": [DEAD_AFTER_ILLNESS],
     "death": [DEAD_WITHOUT_ILLNESS, DEAD_AFTER_ILLNESS],
 }
+#: The state in which everyone begins, in plain survival and in competing risks.
+EVENT_FREE = "event_free"
 
 
 def transition_name(source: Hashable, target: Hashable) -> str:
@@ -68,6 +70,11 @@ class StateGraph:
     def is_illness_and_death(self) -> bool:
         """Whether the states are the package's four, and not labels from the user's data."""
         return self.events == INCIDENCES
+
+    @property
+    def is_plain_survival(self) -> bool:
+        """Whether every transition leaves the one state of ``Surv``."""
+        return all(self.states[source] == EVENT_FREE for source, _ in self.pairs)
 
     @property
     def size(self) -> int:

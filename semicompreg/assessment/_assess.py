@@ -107,9 +107,11 @@ class ScoringTask:
         times = read_grid(asked.times, origin, unlimited=False)
         if times.min() == origin or len(np.unique(times)) < len(times):
             raise ValueError(f"times must differ, and be after start={origin:g}.")
-        event = read_event(seen, target.event, read_flag("ever", target.ever))
-        state = predictions.first_state(target.state)
         start: Start = "entry" if relative else origin
+        event = read_event(
+            seen, *predictions.to_score(target.event, read_flag("ever", target.ever), start)
+        )
+        state = predictions.first_state(target.state)
         spans = times - origin
         follow_stays = partial(
             follow,

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import DataWarning, warn
 from semicompreg._util._types import Label
 from semicompreg.base._results import AnyResults, Results
@@ -50,6 +51,8 @@ def compare_fits(
         ``effects_table``.
     """
     fits = _named(fits)
+    for fit in fits.values():
+        fit._fit.check_allows(Feature.COMPARE_FITS)
     if len({fit._fitter.fingerprint for fit in fits.values()}) > 1:
         warn(
             "These fits differ in their rows, weights or time scale, so their log-likelihoods and "

@@ -165,6 +165,13 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         return self._information_criterion("BIC", cost=np.log(self.nobs))
 
     def _information_criterion(self, name: str, cost: float) -> float:
+        if self._fit.spec.estimating_equations:
+            warn(
+                f"A regression on the risk itself has no likelihood, and so no {name}. Compare "
+                "models by wald_test().",
+                ValueWarning,
+            )
+            return np.nan
         if self._fit.spec.weighted:
             warn(
                 f"With sampling weights there is no {name}, since it would depend on their scale. "

@@ -22,7 +22,7 @@ from semicompreg.inference._functions import ErrorMethod
 from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
 from semicompreg.reporting import _forest
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
@@ -174,7 +174,7 @@ class Shell(ABC, Generic[Which]):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: Which | Literal["state_probabilities"] = "state_probabilities",
+        which: Which | Literal["state_probabilities"] = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         *,
@@ -216,7 +216,7 @@ class Shell(ABC, Generic[Which]):
         exog: Frame = None,
         *,
         times: Times | None = None,
-        which: Which | Literal["state_probabilities"] = "state_probabilities",
+        which: Which | Literal["state_probabilities"] = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         agg_weights: Column | None = None,

@@ -32,6 +32,7 @@ from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitter._fitter import Fitter, RunSearch
+from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
 from semicompreg.fitting._covariance import Estimator
 from semicompreg.fitting._estimate import Estimate
@@ -328,6 +329,19 @@ class HazardFitter(Fitter[Transition]):
                 matrix[row] = at_onsets(transition, part.frame, row, onsets)
             matrices.append(matrix)
         return matrices
+
+    def counts_by_row(self, k: int) -> RowCounts:
+        self.structure.require_paths()
+        sample, spells = self.spec.rows, self.observed.spells[k]
+        size = len(sample.rows)
+        return RowCounts(
+            matrix=self.matrices[k],
+            events=1.0 * np.bincount(self.observed.events[k].row, minlength=size),
+            time=1.0 * np.bincount(spells.row, spells.stop - spells.start, size),
+            counts=sample.counts,
+            weights=sample.total_weights,
+            person=sample.person_of_row if sample.has_groups else sample.subject_of_row,
+        )
 
     @cached_property
     def grouping(self) -> tuple[int, str] | None:

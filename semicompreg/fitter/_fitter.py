@@ -19,6 +19,7 @@ from semicompreg._util._exceptions import DataWarning, check_choice, warn
 from semicompreg._util._types import Floats, Ints, Params, Quadratic, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
+from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._covariance import Estimator, choose_estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._jackknife import Axes, parts_of_clusters
@@ -141,6 +142,13 @@ class Fitter(ABC, Generic[E]):
 
     def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
         """Blur what tells of single people, in a fitter that no longer has its rows."""
+
+    def counts_by_row(self, k: int) -> RowCounts:
+        """The events and the time at risk of transition ``k`` in each row of its design."""
+        raise ValueError(
+            "counts=True needs a model of each subject's time at risk, which this is not. Use "
+            "rates() or outcome_table() for the counts."
+        )
 
     def transition_named(self, key: object) -> str:
         check_choice("A transition", key, self.spec.routes)

@@ -43,6 +43,10 @@ class Predictions(ABC, Generic[F]):
             rows.people, units.take(rows.first_rows), grouping_of(rows, by)
         )
 
+    def to_score(self, event: Hashable, ever: bool, start: object) -> tuple[Hashable, bool]:
+        """The ``event`` and ``ever`` of an assessment. A model of one event refuses any other."""
+        return event, ever
+
     def first_state(self, state: Hashable) -> Hashable:
         """The label of the state that a prediction starts from."""
         check_choice("state", state, [None, "healthy", "ill"])

@@ -281,10 +281,13 @@ class JumpInfluences:
             term = clusters[term]
         baselines = self._baselines_of_rows()
         row, transition = np.nonzero(baselines >= 0)
-        size = count + int(term.max()) + 1
-        ends = baselines[row, transition], count + term[row]
-        links = sparse.coo_array((np.ones(len(row)), ends), shape=(size, size))
-        labels = connected_components(links, directed=False)[1]
+        size = terms_end = count + int(term.max()) + 1
+        ends = np.array([baselines[row, transition], count + term[row]])
+        if (ties := self._block.ties) is not None:
+            size += int(ties.max()) + 1
+            ends = np.hstack([ends, [count + term, terms_end + ties[spec.rows.unit_of_row]]])
+        links = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
+        labels = connected_components(links, directed=False)[1][:terms_end]
         return dict(zip(self._steps, labels[:count].tolist(), strict=True)), labels[count:]
 
 

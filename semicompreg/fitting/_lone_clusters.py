@@ -13,7 +13,9 @@ def report_lone_clusters(
     """Warn, and return a note for the summary."""
     lone = {spec.coordinates.names[j] for j in covariance.alone} - estimate.limits.keys()
     terms = [
-        f"{name}.{term}" for name, term, parameters in spec.terms() if lone.intersection(parameters)
+        spec.full_name(name, term)
+        for name, term, parameters in spec.terms()
+        if lone.intersection(parameters)
     ]
     if not terms:
         return []

@@ -71,6 +71,8 @@ class Specification(Generic[E]):
     time_unit: str | None = None
     #: Whether the terms of the likelihood are weighted for censoring.
     censoring_weights: bool = False
+    #: Whether what is maximised only stands for some estimating equations.
+    estimating_equations: bool = False
 
     @classmethod
     def of(
@@ -137,7 +139,7 @@ class Specification(Generic[E]):
 
     @property
     def is_pseudo_likelihood(self) -> bool:
-        return self.weighted or self.censoring_weights
+        return self.weighted or self.censoring_weights or self.estimating_equations
 
     @property
     def features(self) -> set[Feature]:
@@ -158,6 +160,7 @@ class Specification(Generic[E]):
                 Feature.CHANGING_WEIGHTS: sample is not None and sample.dependent is not None,
                 Feature.FREQUENCY_WEIGHTS: sample is not None and sample.freq_weights is not None,
                 Feature.CENSORING_WEIGHTS: self.censoring_weights,
+                Feature.DIRECT: self.estimating_equations,
             }
         )
 
@@ -213,6 +216,10 @@ class Specification(Generic[E]):
                     columns = columns + design.terms[f"tv({term})"]
                 yield transition.name, term, [transition.coefficient_names[j] for j in columns]
 
+    def full_name(self, transition: str, term: str) -> str:
+        """A term as the tests name it, such as "h1.sex"."""
+        return next(t.prefix for t in self.transitions if t.name == transition) + term
+
     def working(self, params: Params, name: str = "params") -> Floats:
         names = self.coordinates.names
         if isinstance(params, pd.Series) and params.index.inferred_type == "string":
@@ -236,5 +243,6 @@ class Specification(Generic[E]):
             refuse_rows(unknown, frame.index, problem, cure, IncompleteDataError)
 
     def check_redraw(self) -> None:
+        self.check_allows(Feature.SIMULATE)
         refuse_to_redraw(self.roles)
         self.refuse_lacking("New outcomes could need it there, so none can be drawn.")

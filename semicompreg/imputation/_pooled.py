@@ -25,7 +25,7 @@ from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._boundaries import NO_FRAILTY, fate
 from semicompreg.fitting._pooling import pooled_fit, why_coded_apart, why_not_alike, without_frailty
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._tables import Summary
@@ -237,7 +237,7 @@ class PooledResults(Shell[str], DerivedResults):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: str = "state_probabilities",
+        which: str = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         *,

@@ -18,7 +18,7 @@ from semicompreg.fitting._estimate import Estimate
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.inference._wald import pick_parameters
 from semicompreg.prediction._prediction import with_level
-from semicompreg.prediction._request import Moment
+from semicompreg.prediction._request import USUAL_QUANTITY, Moment
 from semicompreg.reporting._notebook import as_html
 
 
@@ -91,7 +91,7 @@ class BootstrapResults:
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: str = "state_probabilities",
+        which: str = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         *,

@@ -121,7 +121,7 @@ def test_terms(
     single = {}
     shared = defaultdict(list)
     for transition, term, names in fit.spec.terms():
-        single[f"{transition}.{term}"] = fit.picking(names)
+        single[fit.spec.full_name(transition, term)] = fit.picking(names)
         shared[term].append(fit.picking(names))
     tests = list(single.items())
     tests += [(term, np.vstack(rows)) for term, rows in shared.items() if len(rows) > 1]
@@ -183,7 +183,7 @@ def test_pairs(
     chosen = [
         (transition, term)
         for transition, term in factors
-        if term_name in (term, f"{transition.name}.{term}")
+        if term_name in (term, transition.prefix + term)
     ]
     for transition, term in chosen:
         if term in transition.design.timed:
@@ -191,7 +191,7 @@ def test_pairs(
                 f"{transition.name}.{term} changes with time. Use effects_over_time()."
             )
     if not chosen:
-        known = ", ".join(f"{transition.name}.{term}" for transition, term in factors) or "none"
+        known = ", ".join(transition.prefix + term for transition, term in factors) or "none"
         raise ValueError(f"{term_name!r} is not a categorical main effect. They are: {known}.")
     contrasts, labels = [], []
     for transition, term in chosen:
@@ -200,7 +200,7 @@ def test_pairs(
             raise ValueError(f"factor_labels must have {len(levels)} names, for {levels}.")
         coefficients = [transition.coefficient_names[j] for j in transition.design.terms[term]]
         names = levels if factor_labels is None else factor_labels
-        prefix = f"{transition.name}: " if term_name == term else ""
+        prefix = f"{transition.name}: " if term_name != transition.prefix + term else ""
         for low, high in combinations(range(len(levels)), 2):
             contrasts.append((coding[high] - coding[low]) @ fit.picking(coefficients))
             labels.append(f"{prefix}{names[high]}-{names[low]}")

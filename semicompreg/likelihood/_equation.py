@@ -46,8 +46,13 @@ class Equation(ABC):
         return f"{self.name} ({self.route})"
 
     @property
+    def prefix(self) -> str:
+        """What the names of its parameters and terms begin with."""
+        return f"{self.name}."
+
+    @property
     def coefficient_names(self) -> list[str]:
-        return [f"{self.name}.{name}" for name in self.design.names]
+        return [self.prefix + name for name in self.design.names]
 
     @property
     def ratio_names(self) -> list[str]:
@@ -56,3 +61,8 @@ class Equation(ABC):
     @property
     def excess_names(self) -> list[str]:
         return self.coefficient_names[len(self.ratio_names) :]
+
+    @property
+    def difference_names(self) -> list[str]:
+        """The coefficients that are effects as they stand, and neither log ratios nor rates."""
+        return []

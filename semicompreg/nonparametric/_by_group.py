@@ -1,25 +1,29 @@
 """Estimates without a model, for a sample or for groups within it."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from operator import length_hint
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import check_alpha, check_choice, read_flag
+from semicompreg._util._exceptions import WarnOnce, check_alpha, read_flag
 from semicompreg._util._types import Floats, Times
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._text import Names
+from semicompreg.nonparametric._group_curves import GroupCurves, squares
 from semicompreg.nonparametric._increments import Increments
 from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
-from semicompreg.nonparametric._occupation import AtTime, Occupation
-from semicompreg.nonparametric._unseen import refuse_unknown_mix, while_known, with_onset_weights
+from semicompreg.nonparametric._observed_curves import CurveSource, ObservedCurves
+from semicompreg.nonparametric._quantities import Occupied, read_quantities
+from semicompreg.nonparametric._unseen import while_known
 from semicompreg.prediction._contrasts import contrast_columns
 from semicompreg.prediction._estimands import (
     CumulativeHazard,
     ExpectedTime,
+    StateProbabilities,
     TransitionHazard,
     estimand_named,
 )
@@ -31,7 +35,7 @@ MAX_DEFAULT_TIMES = 500
 #: The most rows of a result, which has one for each time in each group.
 MAX_ROWS = 100_000
 
-Occupied = Literal["state_probabilities", "time_in_state"]
+P = TypeVar("P", bound=Prediction)
 
 
 class GroupEstimates(NamedTuple):
@@ -44,12 +48,13 @@ class GroupEstimates(NamedTuple):
 
 
 def _prediction(
+    kind: type[P],
     seen: Observed,
     groups: Sequence[GroupEstimates],
     times: Floats,
     ceiling: Floats,
     captions: Captions,
-) -> Prediction:
+) -> P:
     index = pd.Index(times, name="time")
     if not seen.by.columns.empty:
         index = with_level(_keys(seen, [group.key for group in groups]), times, "time")
@@ -58,14 +63,13 @@ def _prediction(
     )
     errors = np.vstack([group.errors for group in groups])
     df = seen.units.reference.df
-    prediction = Prediction(predicted, errors, np.tile(ceiling, len(groups)), df)
+    prediction = kind(predicted, errors, np.tile(ceiling, len(groups)), df)
     prediction._captions = replace(captions, at_risk=[group.at_risk for group in groups])
     return prediction
 
 
 def _keys(seen: Observed, keys: Sequence[Hashable]) -> pd.MultiIndex:
-    several = seen.by.shape[1] > 1
-    return pd.MultiIndex.from_tuples([k if several else (k,) for k in keys], names=list(seen.by))
+    return pd.MultiIndex.from_tuples(list(map(seen.labels_of, keys)), names=list(seen.by))
 
 
 def _split(seen: Observed, stays: Stays) -> dict[Hashable, Stays]:
@@ -109,96 +113,87 @@ class States:
         which: Occupied = "state_probabilities",
         landmark: bool = False,
     ) -> None:
-        check_choice("which", which, get_args(Occupied))
+        self._start = read_time(start, "start")
+        parts = read_quantities(seen, which, self._start, initial, read_flag("landmark", landmark))
         self._estimand = estimand_named(which)
         self._gives_times = isinstance(self._estimand, ExpectedTime)
-        self._start = read_time(start, "start")
-        self._initial = initial
-        seen.require_fixed_groups()
-        seen = while_known(seen)
-        if initial is None:
-            refuse_unknown_mix(seen, self._start)
-        seen = with_onset_weights(seen)
-        if read_flag("landmark", landmark):
-            stays, person = seen.stays, seen.person[seen.stays.subject]
-            there = (stays.start <= start) & (start < stays.stop)
-            if initial is not None:
-                there &= initial[stays.source] > 0
-            seen = seen.take(np.isin(person, person[there]))
         self._seen = seen
-        self._stays = seen.on_clocks([], self._start)
-        if not len(self._stays.stop):
-            where = " in that state" if landmark and initial is not None else ""
-            raise ValueError(
-                f"No one is at risk{where} {'at' if landmark else 'after'} start={start:g}."
-            )
-        self._grid = _times_or_events(times, seen, self._stays, self._start)
+        self._labels = [label for part in parts for label in part.columns]
+        grids = [_times_or_events(times, part.seen, part.seen.stays, self._start) for part in parts]
+        self._grid = grids[0] if times is not None else np.unique(np.concatenate(grids))
         self._every_step = times is None
         self._times, self._order = np.unique(self._grid, return_inverse=True)
         self._ceiling = self._estimand.ceiling(self._grid, self._start)
+        self._groups: dict[Hashable, list[GroupCurves]] = {}
+        once: defaultdict[Hashable, WarnOnce] = defaultdict(WarnOnce)
+        for part in parts:
+            for key, rows in groups_of(part.seen.by):
+                with once[key]:
+                    curves = GroupCurves(part, rows, self._start, self._gives_times)
+                self._groups.setdefault(key, []).append(curves)
 
-    def _estimate(self, stays: Stays) -> tuple[Occupation, Iterator[AtTime]]:
-        seen = self._seen
-        occupation = Occupation(stays, len(seen.states), self._initial, self._start, seen.units)
-        return occupation, occupation.at(self._times, self._gives_times, seen.graph.moves)
-
-    def estimates(self) -> Prediction:
+    def estimates(self) -> ObservedCurves:
         seen = self._seen
         groups = []
-        # Only those in a state that the curves can reach bear on them.
-        reached = np.ones(len(seen.states), bool) if self._initial is None else self._initial > 0
-        for _ in seen.states:
-            reached = reached | reached @ seen.graph.moves
-        for key, stays in _split(seen, self._stays).items():
-            _, curve = self._estimate(stays)
-            by_time = np.array([(at.values, np.sqrt(_squares(at.influence))) for at in curve])
-            risk = _risk_set(seen, stays.take(reached[stays.source]), self._start)
-            values, errors = by_time[self._order].swapaxes(0, 1)
-            groups.append(GroupEstimates(key, values, errors, dict.fromkeys(seen.states, risk)))
+        for key, parts in self._groups.items():
+            by_part = [curves.with_errors(self._times) for curves in parts]
+            values, errors = np.concatenate(by_part, axis=-1)[:, self._order]
+            at_risk = {label: curves.risk_set for curves in parts for label in curves.labels}
+            groups.append(GroupEstimates(key, values, errors, at_risk))
         captions = replace(
             self._estimand.captioned(seen.captions), routes={}, every_step=self._every_step
         )
         if not self._gives_times:
-            heading = "Number at risk of any transition"
-            captions = replace(captions, shape="step", risk_heading=heading)
-        return _prediction(seen, groups, self._grid, self._ceiling, captions)
+            captions = replace(captions, shape="step")
+        if isinstance(self._estimand, StateProbabilities) and len(seen.graph.living) > 1:
+            captions = replace(captions, risk_heading="Number at risk of any transition")
+        result = _prediction(ObservedCurves, seen, groups, self._grid, self._ceiling, captions)
+        result._source = CurveSource(
+            which=self._estimand.name,
+            groups={seen.labels_of(key): parts for key, parts in self._groups.items()},
+            variables=list(seen.by),
+            times=self._grid,
+            time_unit=seen.time_unit,
+        )
+        return result
 
     def contrasts(self, reference: Hashable, alpha: float) -> pd.DataFrame:
         """Each group against the reference. A cluster may have members in both."""
         check_alpha(alpha)
-        seen = self._seen
-        groups = _split(seen, self._stays)
+        groups = dict(self._groups)
         check_several(len(groups))
         key = next(iter(groups)) if reference is None else Names(groups).as_given(reference)
         if key not in groups:
             raise ValueError(f"reference must be one of {list(groups)}; got {reference!r}.")
         base = groups.pop(key)
-        frames = [self._contrast(stays, base, alpha) for stays in groups.values()]
-        index = with_level(_keys(seen, list(groups)), self._grid, "time")
-        index = with_level(index, pd.Index(seen.states, tupleize_cols=False), "quantity")
+        frames = [self._contrast(parts, base, alpha) for parts in groups.values()]
+        index = with_level(_keys(self._seen, list(groups)), self._grid, "time")
+        index = with_level(index, pd.Index(self._labels, tupleize_cols=False), "quantity")
         return pd.concat(frames).set_axis(index).rename(columns={"scenario": "estimate"})
 
-    def _contrast(self, stays: Stays, base: Stays, alpha: float) -> pd.DataFrame:
-        """One group against the reference, with a row for each time and state."""
-        occupation, curve = self._estimate(stays)
-        base_occupation, base_curve = self._estimate(base)
+    def _moments(self, curves: GroupCurves, base: GroupCurves) -> Floats:
+        """Times x (both estimates, both variances, their covariance) x columns."""
         # Only the units that are in both groups give a covariance.
-        _, here, there = np.intersect1d(
-            occupation.units, base_occupation.units, return_indices=True
+        _, here, there = np.intersect1d(curves.units, base.units, return_indices=True)
+        return np.array(
+            [
+                (
+                    at.values,
+                    base_at.values,
+                    squares(at.influence),
+                    squares(base_at.influence),
+                    (at.influence[:, here] * base_at.influence[:, there]).sum(axis=1),
+                )
+                for at, base_at in zip(curves.at(self._times), base.at(self._times), strict=True)
+            ]
         )
-        moments = [
-            (
-                at.values,
-                base_at.values,
-                _squares(at.influence),
-                _squares(base_at.influence),
-                (at.influence[:, here] * base_at.influence[:, there]).sum(axis=1),
-            )
-            for at, base_at in zip(curve, base_curve, strict=True)
-        ]
-        value, reference, variance, base_variance, covariance = np.array(moments)[
-            self._order
-        ].swapaxes(0, 1)
+
+    def _contrast(
+        self, parts: list[GroupCurves], base: list[GroupCurves], alpha: float
+    ) -> pd.DataFrame:
+        """One group against the reference, with a row for each time and quantity."""
+        moments = np.concatenate(list(map(self._moments, parts, base)), axis=-1)[self._order]
+        value, reference, variance, base_variance, covariance = moments.swapaxes(0, 1)
         with np.errstate(all="ignore"):
             of_difference = variance + base_variance - 2 * covariance
             of_log_ratio = (
@@ -211,11 +206,6 @@ class States:
             value, reference, error, relative, self._ceiling, self._seen.units.reference, alpha
         )
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
-
-
-def _squares(influence: Floats) -> Floats:
-    """Each row's sum of squares, which is a variance."""
-    return np.array([row @ row for row in influence])
 
 
 def hazards_of(
@@ -262,4 +252,4 @@ def hazards_of(
         resets=resetting,
         every_step=times is None,
     )
-    return _prediction(seen, groups, grid, np.full(len(grid), np.inf), captions)
+    return _prediction(Prediction, seen, groups, grid, np.full(len(grid), np.inf), captions)

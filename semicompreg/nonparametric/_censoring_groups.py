@@ -17,7 +17,6 @@ from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.nonparametric._risk_sets import RiskSets
 
 _SMALLEST = 30
-_DEEPEST = 7
 _BINS = 64
 #: The fewest events, expected on each side of a cut, for which its test is trusted.
 _EXPECTED = 3
@@ -63,6 +62,8 @@ class CensoringGroups:
     #: Kinds of subject, each with how many of them a group needs; and any further test of a group.
     needs: Sequence[tuple[Mask, int]] = ()
     allows: Callable[[Ints], bool] | None = None
+    #: The most times that the subjects are cut in two.
+    deepest: int = 7
 
     def groups(self, rows: Ints) -> list[Ints]:
         """These subjects, divided into groups that are censored alike."""
@@ -70,7 +71,7 @@ class CensoringGroups:
         waiting = [(rows, 0)]
         while waiting:
             part, depth = waiting.pop()
-            cut = self.best_cut(part) if depth < _DEEPEST else None
+            cut = self.best_cut(part) if depth < self.deepest else None
             if cut is None:
                 groups.append(part)
             else:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import Default, suggest
 from semicompreg._util._types import (
+    ArrayLike,
     Clock,
     Column,
     EngineName,
@@ -28,21 +29,28 @@ from semicompreg.data.responses._response import Response
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
-from semicompreg.data.rounding._allowance import Rounder
 from semicompreg.data.samples._inputs import Formula, Inputs, read_inputs
-from semicompreg.data.samples._rounded_histories import unround_histories
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._sequence import Transitions, read_graph
-from semicompreg.data.samples._spell_sample import prepare_spells
+from semicompreg.data.samples._sequence import Transitions
+from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.data.samples._subject_sample import prepare_sample
 from semicompreg.data.samples._units import Units
-from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
+from semicompreg.nonparametric._by_group import States, hazards_of
+from semicompreg.nonparametric._follow_up import follow_up_quantiles
+from semicompreg.nonparametric._gray import gray
+from semicompreg.nonparametric._logrank import logrank
 from semicompreg.nonparametric._observed import Observed, StartingState
+from semicompreg.nonparametric._observed_curves import ObservedCurves
 from semicompreg.nonparametric._outcomes import outcome_table_of
-from semicompreg.nonparametric._rank_tests import gray, logrank
+from semicompreg.nonparametric._quantities import Occupied
+from semicompreg.nonparametric._rank_tests import ComparedGroups, RankTest, Trend
+from semicompreg.nonparametric._rates import Standard, rate_table
+from semicompreg.nonparametric._reading import observed_in, row_options, sample_of
 from semicompreg.prediction._prediction import Prediction
 
 AnyResponse = Surv3 | Surv3Interval | Spell
+#: There is no summary to count the losses in.
+_ANY_LOSS_WARNS = {"tolerated": 0.0}
 _HEALTHY = Default("healthy")
 _RESETS = cast(Clock, Default("semi-markov"))
 
@@ -69,8 +77,7 @@ class RowOptions(SpellOptions, total=False):
 
 def _read(
     formula: str | AnyResponse, data: Frame, options: Saved, kinds: tuple[type[Response], ...]
-) -> tuple[Inputs, Saved]:
-    """The inputs, and the options that choose and weight their rows."""
+) -> Inputs:
     subset = options.get("subset")
     endog = cast(Formula | Response, formula)
     if isinstance(formula, str):
@@ -79,10 +86,7 @@ def _read(
     elif subset is not None:
         raise TypeError("subset= needs a formula.")
     engine = options.get("engine", "formulaic")
-    row_options = {name: options.get(name) for name in ("weights", "freq_weights", "tie_shift")}
-    # There is no summary to count the losses in, so any loss warns.
-    row_options |= {"missing": options.get("missing", "drop"), "tolerated": 0.0}
-    return read_inputs(endog, data, kinds, ["all"], engine, reader=Grouping), row_options
+    return read_inputs(endog, data, kinds, ["all"], engine, reader=Grouping)
 
 
 def _observe(arguments: Saved) -> Observed:
@@ -98,57 +102,16 @@ def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
     for name in arguments["options"]:
         if name not in known:
             raise TypeError(f"There is no argument {name!r}.{suggest(name, known)}")
-    options = arguments | arguments["options"]
+    options = arguments | arguments["options"] | _ANY_LOSS_WARNS
     kinds = Surv3, Surv3Interval, Spell, Surv
-    inputs, row_options = _read(options["formula"], options["data"], options, kinds)
-    if isinstance(inputs.response, Spell):
-        return _observe_spells(inputs, options, row_options)
-    return _observe_histories(inputs, options, row_options)
-
-
-def _observe_spells(inputs: Inputs, options: Saved, row_options: Saved) -> tuple[Sample, Observed]:
-    spells, states, pairs = read_graph(
-        inputs.response, options.get("transitions"), options.get("censored")
-    )
-    if isinstance(spells, Surv) and options.get("id") is None and row_options["tie_shift"] is None:
-        spells = spells._just_after_0()
-    sample = prepare_spells(
-        spells._relabelled(inputs.table.index),
-        inputs.covariates * len(pairs),
-        inputs.table,
-        states,
-        pairs,
-        id=options.get("id"),
-        entered=options.get("entered"),
-        resets=[False] * len(pairs),
-        has_frailty=False,
-        rounding=options.get("rounding", "exact"),
-        **row_options,
-    )
-    clusters = None
-    if options.get("cluster") is not None:
-        clusters = sample.per_subject(sample.group_codes(options["cluster"], "cluster"), "cluster")
-    units = Units.of_rows(sample, clusters).corrected_if_few()
-    return sample, Observed.of_spells(sample, units, sample.parts[0].frame, states, pairs)
-
-
-def _observe_histories(
-    inputs: Inputs, options: Saved, row_options: Saved
-) -> tuple[Sample, Observed]:
-    for name in SpellOptions.__annotations__:
-        if options.get(name) is not None:
-            hint = " For subjects who are not independent, give cluster=." if name == "id" else ""
-            raise TypeError(f"{name}= goes with Spell and Surv, and not with Surv3.{hint}")
-    rounder = Rounder(options.get("rounding", "exact"), row_options)
-    response = unround_histories(rounder, inputs.response, inputs.table).response
-    sample = prepare_sample(
-        response, inputs.covariates, inputs.table, inputs.additive, **row_options
-    )
+    sample, graph = sample_of(_read(options["formula"], options["data"], options, kinds), options)
     clusters = None
     if options.get("cluster") is not None:
         clusters = sample.group_codes(options["cluster"], "cluster")
+        if isinstance(sample, SpellSample):
+            clusters = sample.per_subject(clusters, "cluster")
     units = Units.of_rows(sample, clusters).corrected_if_few()
-    return sample, Observed.of_histories(sample, units, sample.parts[0].frame)
+    return sample, observed_in(sample, graph, units, sample.parts[0].frame)
 
 
 def aalen_johansen(
@@ -168,7 +131,7 @@ def aalen_johansen(
     tie_shift: float | None = None,
     engine: EngineName = "formulaic",
     **options: Unpack[SpellOptions],
-) -> Prediction:
+) -> ObservedCurves:
     """The Aalen-Johansen estimate of the probability of each state, allowing for late entry.
 
     Parameters
@@ -187,8 +150,10 @@ def aalen_johansen(
         "mix" starts from each state in the share that is observed at `start`. That is the default,
         but for ``Surv3``, whose default is "healthy". The errors allow for that mix being an
         estimate. A dict gives each state's probability, which is then taken as known.
-    which : {"state_probabilities", "time_in_state"}
-        The second is the restricted mean time in each state, from `start` to each time.
+    which : str
+        "state_probabilities"; "time_in_state", the restricted mean time in each from `start`;
+        "survival"; "event_free_survival", the chance of not yet having left `state`; or
+        "cumulative_incidence", that of each event or of having reached each state.
     landmark : bool
         Use only those who are seen in `state` at `start`.
     subset, weights, freq_weights, missing, tie_shift, engine
@@ -199,8 +164,16 @@ def aalen_johansen(
         For ``Spell`` and ``Surv``, as in the multi-state model. `weights` may change along a
         subject's rows.
 
+    Returns
+    -------
+    ObservedCurves
+        It also gives quantiles, simultaneous bands, the numbers at risk and a plot.
+
     Notes
     -----
+    Where everyone at risk is followed from `start` in `state`, "survival" is the Kaplan-Meier
+    estimate for death. Otherwise it is the sum of the living states' probabilities.
+
     Standard errors are by the infinitesimal jackknife. The estimate is valid for any process from
     the mix at time 0 without late entry, and in the `landmark` form. Otherwise it assumes a Markov
     process.
@@ -244,32 +217,124 @@ def compare_groups(
     return states.contrasts(reference, alpha)
 
 
+def median_follow_up(
+    formula: str | AnyResponse,
+    data: Frame = None,
+    *,
+    q: ArrayLike = 0.5,
+    alpha: float = 0.05,
+    **options: Unpack[RowOptions],
+) -> pd.DataFrame:
+    """How long the subjects would have been followed from their entry, had they lived.
+
+    It is the Kaplan-Meier estimate with censoring as the event. ``q=[0.25, 0.5, 0.75]`` gives the
+    quartiles. The other arguments are those of ``aalen_johansen``.
+
+    Returns
+    -------
+    DataFrame
+        By any groups and q, with ``estimate``, ``ci_lower`` and ``ci_upper``.
+    """
+    return follow_up_quantiles(_observe(locals()), q, alpha)
+
+
+def rates(
+    formula: str | AnyResponse,
+    data: Frame = None,
+    *,
+    cuts: ArrayLike | None = None,
+    per: float = 1,
+    standard: Standard = None,
+    clock: Clock = "markov",
+    alpha: float = 0.05,
+    **options: Unpack[RowOptions],
+) -> pd.DataFrame:
+    """Each transition's events, time at risk and rate, by the groups on the right and by time.
+
+    Parameters
+    ----------
+    formula, data, **options
+        As in ``aalen_johansen``. A subject's group may change from one spell to the next.
+    cuts : list of float, optional
+        The times that divide the bands, such as ages. A band includes its end.
+    per : float
+        The time at risk that a rate is given for, such as 1000.
+    standard : list, dict or Series, optional
+        A population to standardise to. A list has its size in each band. A dict or a Series has
+        that at each level of a variable in the formula, or of several that its index names.
+    clock : {"markov", "semi-markov"}
+        With the second, the bands of a state that people enter are of the time since then.
+    alpha : float
+        One minus the intervals' coverage.
+
+    Returns
+    -------
+    DataFrame
+        By any several transitions, groups and bands, with ``events``, ``exposure``, ``rate``,
+        ``ci_lower`` and ``ci_upper``. Crude rates have no row where no one was at risk.
+
+    Notes
+    -----
+    Intervals are exact for a Poisson count, and Fay and Feuer's for a standardised rate. With
+    `weights`, `cluster` or moves that can recur, they are robust ones on the log scale. Sampling
+    weights enter the rates, and not the counts.
+    """
+    seen = _observe(locals())
+    return rate_table(
+        seen, seen.resetting(clock), cuts=cuts, per=per, standard=standard, alpha=alpha
+    )
+
+
 def logrank_test(
     formula: str | AnyResponse,
     data: Frame = None,
     *,
     clock: Clock = _RESETS,
+    rho: float = 0,
+    gamma: float = 0,
+    trend: Trend = False,
     **options: Unpack[RowOptions],
-) -> pd.DataFrame:
+) -> RankTest:
     """For each transition, the log-rank test that the groups on the right have equal hazards.
 
-    With `weights`, `cluster` or moves that can recur, it is the robust score test. A subject's
-    group may change from one of their spells to the next (Mantel and Byar's test). The arguments
-    are those of ``nelson_aalen``, and the columns are ``statistic``, ``df`` and ``pvalue``.
+    With ``strata(a, b)`` in the formula, groups are compared within strata. With `weights`,
+    `cluster` or moves that can recur, it is the robust score test. A subject's group may change
+    from one of their spells to the next (Mantel and Byar's test). The other arguments are those of
+    ``nelson_aalen``.
+
+    Parameters
+    ----------
+    rho, gamma : float
+        Fleming and Harrington's weights, S^rho (1 - S)^gamma, where S is the stratum's
+        Kaplan-Meier curve just before each time. `rho` stresses early events, and `gamma` late.
+    trend : bool, list or dict
+        Test for a trend along groups that are numbers, or along these scores of the groups.
+
+    Returns
+    -------
+    RankTest
+        A frame with ``statistic``, ``df`` and ``pvalue``. Its ``counts`` has the events that were
+        observed and expected in each group.
     """
     seen = _observe(locals())
-    return logrank(seen, seen.resetting(clock))
+    return logrank(ComparedGroups.of(seen, rho, gamma, trend), seen.resetting(clock))
 
 
 def gray_test(
-    formula: str | AnyResponse, data: Frame = None, **options: Unpack[RowOptions]
+    formula: str | AnyResponse,
+    data: Frame = None,
+    *,
+    rho: float = 0,
+    gamma: float = 0,
+    trend: Trend = False,
+    **options: Unpack[RowOptions],
 ) -> pd.DataFrame:
     """For each first event, Gray's test that the groups have equal cumulative incidences.
 
-    Everyone must be followed from time 0 in one state, without `weights` or `cluster`. The
-    arguments are those of ``aalen_johansen``, and the columns are those of ``logrank_test``.
+    Everyone must be followed from time 0 in one state, without `weights` or `cluster`. The strata,
+    arguments and columns are those of ``logrank_test``, with one minus the incidence for S.
     """
-    return gray(_observe(locals()))
+    return gray(ComparedGroups.of(_observe(locals()), rho, gamma, trend))
 
 
 def nelson_aalen(
@@ -352,9 +417,10 @@ def outcome_table(
     total, at diagnosis for the illness, and at the end of follow-up for each outcome. The other
     arguments are those of ``aalen_johansen``.
     """
-    inputs, row_options = _read(formula, data, locals(), (Surv3, Surv3Interval))
+    options = locals() | _ANY_LOSS_WARNS
+    inputs = _read(formula, data, options, (Surv3, Surv3Interval))
     sample = prepare_sample(
-        inputs.response, inputs.covariates, inputs.table, inputs.additive, **row_options
+        inputs.response, inputs.covariates, inputs.table, **row_options(options)
     )
     if cluster is not None:  # it changes no count, but a wrong name is an error
         sample.group_codes(cluster, "cluster")

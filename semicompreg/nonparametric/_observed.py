@@ -46,7 +46,7 @@ class Stays(NamedTuple):
     source: Ints
     target: Ints
 
-    def take(self, rows: Mask) -> "Stays":
+    def take(self, rows: Mask | Ints) -> "Stays":
         return Stays(*(values[rows] for values in self))
 
 
@@ -148,6 +148,11 @@ class Observed:
         """The units, with robust errors if a move can recur, since its events then depend."""
         recurs = np.linalg.matrix_power(self.graph.moves, len(self.states)).any()
         return self.units._replace(robust=self.units.robust or bool(recurs))
+
+    def labels_of(self, key: Any) -> tuple[Hashable, ...]:
+        """A key of ``groups_of``, as a label for each column of ``by``."""
+        width = self.by.shape[1]
+        return tuple(key) if width > 1 else (key,)[:width]
 
     def take(self, stays: Mask) -> Self:
         return replace(self, stays=self.stays.take(stays), since=self.since[stays])

@@ -46,7 +46,7 @@ class Occupation:
                 self._present = sets.first == 0
             self._mass = weight[self._present].sum()
             self._first = np.bincount(stays.source, weight * self._present, states) / self._mass
-        _warn_if_thin(sets, self._first[stays.source] > 0, units.counts[stays.subject])
+        warn_if_thin(sets, (self._first[stays.source] > 0) * units.counts[stays.subject])
 
         source, target = stays.source[sets.event], stays.target[sets.event]
         self._moving = np.flatnonzero(np.bincount(source, minlength=states))
@@ -166,8 +166,8 @@ def _by_interval(stays: Ints, steps: Ints, edges: Ints) -> list[Ints]:
     return np.split(stays[order], np.cumsum(np.bincount(interval, minlength=len(edges))))
 
 
-def _warn_if_thin(sets: RiskSets, initial: Mask, counts: Floats) -> None:
-    at_risk, leaving = sets.at_risk(counts * initial), sets.at_events(counts * initial)
+def warn_if_thin(sets: RiskSets, counts: Floats) -> None:
+    at_risk, leaving = sets.at_risk(counts), sets.at_events(counts)
     later = np.maximum.accumulate(at_risk[::-1])[::-1]
     thin = np.flatnonzero((leaving > 0) & (at_risk < 10) & (later > 5 * at_risk))
     if len(thin):

@@ -1,28 +1,64 @@
 """Who is at risk at each event time, for the methods that assume no baseline."""
 
 import copy
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask
 
 
+class Ranks(NamedTuple):
+    """Positions among the distinct times: of each start, each stop and each event time."""
+
+    start: Ints
+    stop: Ints
+    events: Ints
+    size: int
+
+
+def _ranked(start: Floats, stop: Floats, scale: float) -> tuple[Floats, Ints, Ints]:
+    """The distinct times, and the position among them of each start and of each stop."""
+    starts = start if start.any() else start[:1]
+    values, position = np.unique(np.concatenate([starts, stop]), return_inverse=True)
+    noise = 1e-13 * max(scale, values[-1] if len(values) else 0.0)
+    new = (np.diff(values, prepend=-1.0) > noise) | (np.roll(values, 1) == 0)
+    low, high = np.split((np.cumsum(new) - 1)[position], [len(starts)])
+    return values[new], np.broadcast_to(low, len(start)), high
+
+
 class RiskSets:
     """Spells (start, stop], some of which end in an event, set against the distinct event times."""
 
-    def __init__(self, start: Floats, stop: Floats, event: Mask, scale: float = 0.0) -> None:
-        """Times within rounding of each other, at the given ``scale`` or their own, are tied."""
-        values, position = np.unique(np.concatenate([start, stop]), return_inverse=True)
-        noise = 1e-13 * max(scale, values[-1] if len(values) else 0.0)
-        new = (np.diff(values, prepend=-1.0) > noise) | (np.roll(values, 1) == 0)
-        low, high = np.split((np.cumsum(new) - 1)[position], 2)
-        ranks = np.unique(high[event])
-        self.times = values[new][ranks]
+    def __init__(
+        self,
+        start: Floats,
+        stop: Floats,
+        event: Mask,
+        scale: float = 0.0,
+        strata: Ints | None = None,
+    ) -> None:
+        """Times within rounding of each other, at the given ``scale`` or their own, are tied.
+
+        With ``strata``, each has its own event times, and they follow one another.
+        """
+        values, starts, stops = _ranked(start, stop, scale)
+        size = max(len(values), 1)
+        if strata is None or not strata.any():
+            is_event_time = np.bincount(stops[event], minlength=size) > 0
+            keys, reached = np.flatnonzero(is_event_time), np.cumsum(is_event_time)
+            first, last = reached[starts], reached[stops]
+        else:
+            low, high = starts + strata * size, stops + strata * size
+            keys = np.unique(high[event])
+            first, last = (np.searchsorted(keys, ends, side="right") for ends in (low, high))
+        #: The stratum of each event time.
+        self.stratum, position = np.divmod(keys, size)
+        self.times = values[position]
+        self.ranks = Ranks(starts, stops, position, size)
         self.event = event
         #: A spell is at risk at the event times ``first <= j < last``.
-        self.last = np.searchsorted(ranks, high, side="right")
-        self.first = np.minimum(np.searchsorted(ranks, low, side="right"), self.last - event)
+        self.first, self.last = np.minimum(first, last - event), last
         #: The event time of each spell that ends in one.
         self.slot: Ints = self.last[event] - 1
 

@@ -21,7 +21,7 @@ from semicompreg.prediction._solver import Solver, StateSum, StateSums
 from semicompreg.reporting._captions import Captions, Dimension
 
 #: The estimands that models in discrete time give too.
-Chance = Literal["state_probabilities", "cumulative_incidence", "survival"]
+Chance = Literal["state_probabilities", "cumulative_incidence", "survival", "event_free_survival"]
 Quantity = Literal[
     Chance,
     "time_in_state",
@@ -106,6 +106,15 @@ class Survival(Probability):
 
     def sums(self, graph: StateGraph, state: int) -> StateSums:
         return {"alive": StateSum(tuple(graph.living))}
+
+
+class EventFreeSurvival(Probability):
+    """The probability of not yet having left the starting state."""
+
+    name = "event_free_survival"
+
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        return {"event_free": StateSum((state,), first_stay_only=True)}
 
 
 # Expected times
@@ -215,6 +224,7 @@ ESTIMANDS: dict[str, Estimand] = {
         StateProbabilities(),
         CumulativeIncidence(),
         Survival(),
+        EventFreeSurvival(),
         TimeInState(),
         LifeExpectancy(),
         Stay(),

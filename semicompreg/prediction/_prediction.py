@@ -47,11 +47,14 @@ class Prediction:
         frame = self.predicted
         margin = self.se.to_numpy() * self._reference.critical(alpha)
         if self._draws is None:
-            limits: Iterable[Floats] = interval(frame.to_numpy(), margin, self._ceiling)
+            limits: Iterable[Floats] = self._limits(margin)
         else:
             limits = np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0)
         lower, upper = (pd.DataFrame(limit, frame.index, frame.columns) for limit in limits)
         return lower, upper
+
+    def _limits(self, margin: Floats) -> tuple[Floats, Floats]:
+        return interval(self.predicted.to_numpy(), margin, self._ceiling)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A long frame with the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""

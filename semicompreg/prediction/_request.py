@@ -4,11 +4,11 @@ from collections.abc import Hashable, Mapping
 from datetime import timedelta
 from numbers import Real
 from operator import length_hint
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict, cast
 
 import numpy as np
 
-from semicompreg._util._exceptions import read_flag, suggest
+from semicompreg._util._exceptions import Default, read_flag, suggest
 from semicompreg._util._types import Column, Floats, Times
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series
@@ -17,6 +17,9 @@ from semicompreg.prediction._estimands import Estimand, estimand_named
 
 #: The most times in one prediction. Under Cox baselines, each time also adds a cell to the others.
 MAX_TIMES, MAX_TIMES_OF_STEPS = 100_000, 5_000
+
+#: The default of ``which=``. A model that has only one quantity gives that in its place.
+USUAL_QUANTITY = cast(Literal["state_probabilities"], Default("state_probabilities"))
 
 #: A time for everyone; or each row's own, as the name of a column or its values.
 Moment = float | timedelta | Column
@@ -42,7 +45,7 @@ class Request(NamedTuple):
     """What a user asked for, not yet checked."""
 
     times: Times | None = None
-    which: str = "state_probabilities"
+    which: str = USUAL_QUANTITY
     start: object = 0
     state: Hashable = None
     onset: object = None

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from semicompreg._states import StateGraph
+from semicompreg._states import EVENT_FREE, StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.reporting._labels import LabelMap, Labels
 
@@ -28,10 +28,14 @@ class RiskSet:
     def __call__(self, times: Floats) -> Floats:
         """How many are at risk at each time."""
         entered = np.where(times == self.origin, times, np.nextafter(times, -np.inf))
-        pairs = zip(entered, times, strict=True)
-        return np.array(
-            [self.counts @ ((self.start <= entry) & (self.stop >= time)) for entry, time in pairs]
-        )
+        come = self._count(self.start, entered)
+        return come - self._count(self.stop, np.nextafter(times, -np.inf))
+
+    def _count(self, moments: Floats, times: Floats) -> Floats:
+        """How many of the spells have their moment by each time."""
+        distinct, place = np.unique(times, return_inverse=True)
+        counts = np.bincount(np.searchsorted(distinct, moments), self.counts, len(distinct))
+        return np.cumsum(counts)[place]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,8 @@ class Captions:
     routes: Mapping[Any, tuple[Hashable, Hashable]] = field(default_factory=dict)
     #: Whether the states are healthy, ill and dead. Any others are the user's, and stay as given.
     of_illness: bool = False
+    #: Whether there is one state to leave, so that a transition goes by its event alone.
+    of_plain_survival: bool = False
     #: What is estimated.
     measure: str = "Estimate"
     dimension: Dimension = None
@@ -52,6 +58,10 @@ class Captions:
     every_step: bool = False
     #: For each group, by quantity.
     at_risk: Sequence[Mapping[Any, RiskSet]] = ()
+    #: Like that, the times of censoring, if they are to be marked.
+    censored: Sequence[Mapping[Any, Floats]] = ()
+    #: What the band is called.
+    interval: str = "CI"
     #: The covariates that tell the rows of a prediction apart.
     rows: pd.DataFrame | None = None
     #: Who the estimates are for.
@@ -69,6 +79,7 @@ class Captions:
             labels=labels or Labels(),
             routes=routes,
             of_illness=graph.is_illness_and_death,
+            of_plain_survival=graph.is_plain_survival,
             resets=graph.resetting,
         )
 
@@ -82,13 +93,17 @@ class Captions:
 
     @property
     def words(self) -> dict[Hashable, str]:
-        """The names of the quantities of illness and death that are not plain states."""
+        """The names of the package's own quantities, where they are not plain states."""
+        if self.of_plain_survival:
+            free = self.labels.states.get(EVENT_FREE, "event-free")
+            return {EVENT_FREE: free, "alive": "survival"}
         if not self.of_illness:
             return {}
         illness = self.labels.states.get("ill", "illness")
         dead = self.labels.state("dead")
         death = self.labels.states.get("dead", "death")
         words: dict[Hashable, str] = {"illness": illness, "death": death}
+        words[EVENT_FREE] = "event-free"
         for when in ("without", "after"):
             words[f"dead_{when}_illness"] = f"{dead} {when} {illness}"
             words[f"death_{when}_illness"] = f"{death} {when} {illness}"
@@ -102,6 +117,8 @@ class Captions:
         return list(dict.fromkeys([*usual, *ends, *self.words]))
 
     def name(self, quantity: Hashable) -> str:
+        if quantity in self.routes and self.of_plain_survival:
+            return self.labels.terms.get(quantity, self.labels.state(self.routes[quantity][1]))
         if quantity in self.routes:
             return self.labels.terms.get(quantity, self.labels.route(*self.routes[quantity]))
         if quantity in self.words and quantity not in self.labels.states:

@@ -50,6 +50,8 @@ class PlotCurve(NamedTuple):
     options: Mapping[str, Any] | None = None
     #: Its label before the panels were merged.
     group: str = ""
+    #: The times at which to put a tick on it.
+    marks: Floats | None = None
 
 
 class PlotPanel(NamedTuple):
@@ -216,6 +218,8 @@ def _draw_curve(axis: Axes, curve: PlotCurve, opacity: float, shift: float) -> N
     )
     (line,) = axis.plot(curve.x, value, label=label, **options)
     line.set(**(curve.options or {}))
+    if curve.marks is not None and curve.shape != "points":
+        _draw_marks(axis, curve.x, value, curve.marks, line.get_color())
     if curve.shape == "points":
         bars = axis.vlines(curve.x, lower, upper, color=line.get_color(), linewidth=1.2)
         sideways = ScaledTranslation(shift / 72, 0, axis.figure.figure.dpi_scale_trans)
@@ -226,6 +230,14 @@ def _draw_curve(axis: Axes, curve: PlotCurve, opacity: float, shift: float) -> N
         axis.fill_between(
             curve.x, lower, upper, step=step, color=line.get_color(), alpha=opacity, linewidth=0
         )
+
+
+def _draw_marks(axis: Axes, x: Floats, value: Floats, marks: Floats, tint: Any) -> None:
+    """Ticks on a step curve. Of those too close to tell apart, one is drawn."""
+    marks = marks[(marks >= x[0]) & (marks <= x[-1])]
+    marks = marks[np.unique(np.round(1000 * marks / np.ptp(x)), return_index=True)[1]]
+    heights = value[np.searchsorted(x, marks, side="right") - 1]
+    axis.plot(marks, heights, "|", color=tint, markersize=6, markeredgewidth=0.8)
 
 
 def _risk_rows(panel: PlotPanel) -> list[PlotCurve]:

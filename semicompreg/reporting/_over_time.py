@@ -123,6 +123,7 @@ def plot_estimates(
             shape=captions.shape if captions.every_step else shape_for(rows, captions.shape),
             at_risk=captions.at_risk[group][quantity] if at_risk and captions.at_risk else None,
             options=options,
+            marks=captions.censored[group][quantity] if captions.censored else None,
         )
 
     def panel(quantity: Hashable, title: str, curves: list[PlotCurve]) -> PlotPanel:
@@ -130,7 +131,7 @@ def plot_estimates(
         return PlotPanel(
             title=title,
             xlabel=captions.clock(quantity),
-            ylabel=f"{captions.with_unit(captions.measure)} ({percent(alpha)} CI)",
+            ylabel=f"{captions.with_unit(captions.measure)} ({percent(alpha)} {captions.interval})",
             curves=curves,
             ylim=(0, top),
             risk_heading=captions.risk_heading,

@@ -19,7 +19,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.likelihood._transition import Transition
-from semicompreg.prediction._estimands import TransitionHazard, estimand_named
+from semicompreg.prediction._estimands import TransitionHazard
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effect_plot import plot_effect
@@ -323,7 +323,7 @@ class Presentation:
         notes += self._notes_on_terms()
         if fit.spec.constraints:
             notes.append(f"Constraints: {'; '.join(fit.spec.constraints.describe(fit.names))}.")
-        if fit.spec.is_pseudo_likelihood:
+        if fit.spec.weighted or fit.spec.censoring_weights:
             notes.append("The estimates are weighted, and the counts are not.")
         if fit.covariance.kind != "nonrobust" or fit.covariance.few:
             notes.append(f"Standard errors are {fit.covariance.description}.")
@@ -396,7 +396,7 @@ class Presentation:
         return f"{sentence('At', settings.text(self.labels))} {history}".strip()
 
     def _asked(self, request: Mapping[str, object]) -> Captions:
-        captions = estimand_named(str(request["which"])).captioned(self.wording.captions)
+        captions = self.wording.estimand(str(request["which"])).captioned(self.wording.captions)
         return replace(captions, resets=(), relative=bool(request.get("relative")))
 
     def prediction_captions(

@@ -30,12 +30,16 @@ class Ratio(NamedTuple):
     term: str
     #: The combination of the parameters that gives its logarithm.
     weights: Floats
+    #: Its label in a table of all the transitions.
+    name: str
     #: For a ``tv()``, the time in words.
     moment: str = ""
 
-    @property
-    def name(self) -> str:
-        return f"{self.transition}.{self.term}"
+    @classmethod
+    def of(
+        cls, equation: Equation, parameter: str, term: str, weights: Floats, moment: str = ""
+    ) -> "Ratio":
+        return cls(equation.name, parameter, term, weights, equation.prefix + term, moment)
 
 
 def timed_parameters(transition: Equation) -> tuple[list[str], list[str]]:
@@ -60,7 +64,7 @@ def ratios_at_times(fit: Fit, transition: Equation) -> list[Ratio]:
             rows = timed.weights(unit, np.array(list(moments.values()))) @ picking
             for moment, weights in zip(moments, rows, strict=True):
                 term = f"{transition.design.names[column]}, {moment}"
-                ratios.append(Ratio(transition.name, names[column], term, weights, moment))
+                ratios.append(Ratio.of(transition, names[column], term, weights, moment))
     return ratios
 
 
@@ -73,7 +77,7 @@ def baseline_ratio(fit: Fit, transition: Equation) -> Ratio | None:
     if transition.design.variables or fit.spec.transitions[position].design.variables:
         term += ", with every covariate at 0"
     (parameter,) = transition.baseline_names
-    return Ratio(transition.name, parameter, term, fit.picking([parameter])[0])
+    return Ratio.of(transition, parameter, term, fit.picking([parameter])[0])
 
 
 def ratios_of(fit: Fit, transition: Equation) -> list[Ratio]:
@@ -88,7 +92,7 @@ def ratios_of(fit: Fit, transition: Equation) -> list[Ratio]:
         if name in first:
             ratios += [ratio for ratio in at_times if ratio.parameter == name]
         elif name not in changes:
-            ratios.append(Ratio(transition.name, name, term, weights))
+            ratios.append(Ratio.of(transition, name, term, weights))
     if shared := baseline_ratio(fit, transition):
         ratios.append(shared)
     return ratios

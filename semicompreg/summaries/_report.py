@@ -69,7 +69,7 @@ def tidy_table(shown: Shown, exponentiate: bool) -> pd.DataFrame:
             ("coefficient", t.coefficient_names),
             ("tv", [*first, *changes]),
         ):
-            labels |= {name: (t.name, name.removeprefix(f"{t.name}."), kind) for name in names}
+            labels |= {name: (t.name, name.removeprefix(t.prefix), kind) for name in names}
     # Zero is not a value worth testing for a baseline's parameter or for log theta.
     tests = table.columns.intersection(["statistic", "pvalue", "p_positive"])
     table.loc[~table.index.isin(coefficients), tests] = np.nan
@@ -146,6 +146,8 @@ def _likelihood_facts(fit: Fit) -> list[tuple[str, str]]:
     """The log-likelihood, AIC and BIC, as far as this fit has them."""
     if fit.between is not None:
         return [("Imputations", str(fit.between.imputations))]
+    if fit.spec.estimating_equations and np.isnan(fit.estimate.llf):
+        return []
     if fit.spec.is_pseudo_likelihood:
         return [("Pseudo-log-lik.", f"{fit.estimate.llf:.2f}")]
     partial = "Partial " if fit.spec.has_jumps else ""
@@ -172,8 +174,9 @@ class _Blocks:
         plain = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
             natural = np.where(table.index.isin(added)[:, None], 1000 * plain, np.exp(plain))
-        loadings = table.index.isin(fit.spec.coordinates.loadings)[:, None]
-        table[["ratio", "ci_lower", "ci_upper"]] = np.where(loadings, plain, natural)
+        differences = [name for t in self._transitions for name in t.difference_names]
+        as_it_is = table.index.isin([*fit.spec.coordinates.loadings, *differences])[:, None]
+        table[["ratio", "ci_lower", "ci_upper"]] = np.where(as_it_is, plain, natural)
         self._tests = ["p_positive"] if fit.estimate.posterior else ["statistic", "pvalue"]
         columns = ["estimate", "se", *self._tests, "ratio", "ci_lower", "ci_upper"]
         if fit.between is not None:
@@ -236,7 +239,8 @@ class _Blocks:
 
     def transition(self, transition: Equation) -> ParameterTable:
         added = self._wording.ratio_label(transition.name) == "excess"
-        names = transition.coefficient_names if added else transition.ratio_names
+        names = transition.ratio_names + transition.difference_names
+        names = transition.coefficient_names if added else names
         shown = self._coefficient_rows(transition, names)
         shown |= dict.fromkeys(transition.baseline_names, ("estimate", "se"))
         if shared := baseline_ratio(self._fit, transition):
@@ -363,7 +367,7 @@ def _notes(shown: Shown) -> list[str]:
             "which holds."
         )
     notes += _special_notes(fit)
-    has_aic = not (fit.between or fit.estimate.posterior or fit.spec.weighted)
+    has_aic = not (fit.between or fit.estimate.posterior or fit.spec.is_pseudo_likelihood)
     if fit.spec.has_jumps and has_aic:
         notes.append(
             "With a Cox baseline the likelihood is partial. Its AIC can be set only beside those "
@@ -374,7 +378,9 @@ def _notes(shown: Shown) -> list[str]:
             "Smooth curves are penalised, and the intervals allow for that. The number of "
             "parameters is the effective one."
         )
-    if fit.spec.weighted:
+    if fit.spec.weighted and fit.spec.estimating_equations:
+        notes.append("The estimates have sampling weights, and the counts do not.")
+    elif fit.spec.weighted:
         notes.append(
             "With sampling weights there is no AIC or BIC, since they would depend on the weights' "
             "scale. The counts of subjects and events are unweighted."

@@ -6,6 +6,7 @@ from typing import Generic, Self, TypeVar
 from semicompreg.data.frames._rows import counted
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.likelihood._equation import Equation
+from semicompreg.prediction._estimands import Estimand, estimand_named
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effects import Measure
 from semicompreg.reporting._labels import Labels
@@ -33,6 +34,10 @@ class Wording(ABC, Generic[E]):
     @abstractmethod
     def captions(self) -> Captions:
         """The names of the transitions and of what is predicted."""
+
+    def estimand(self, which: str) -> Estimand:
+        """What a prediction gives when it is asked for ``which``."""
+        return estimand_named(which)
 
     def caption(self, transition: E) -> str:
         return self.captions.name(transition.name)

@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import EVENT_FREE
 from semicompreg.data.frames._status import Status, refuse_blanks_for_no
 from semicompreg.data.responses._spell import Spell
-
-EVENT_FREE = "event_free"
 
 
 class Surv(Spell):

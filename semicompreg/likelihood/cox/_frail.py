@@ -22,7 +22,7 @@ from semicompreg.likelihood._terms import Evaluated, Terms
 from semicompreg.likelihood.cox._banded_pass import BandedPass
 from semicompreg.likelihood.cox._bands import BandedSystem, Bands, JumpSlopes
 from semicompreg.likelihood.cox._jump_problem import JumpProblem, Trial
-from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, JumpMembers
+from semicompreg.likelihood.cox._jumps import JumpInfluence, JumpMembers, MemberBlock
 from semicompreg.likelihood.cox._risk_sets import sum_by
 from semicompreg.likelihood.cox._risks import weighted_square
 from semicompreg.likelihood.cox._stack import Stack
@@ -69,7 +69,7 @@ class _Derivatives(NamedTuple):
     cross: Floats
 
 
-class FrailJumpBlock(JumpBlock):
+class FrailJumpBlock(MemberBlock):
     """The profile likelihood of a model with a frailty, in which the jumps are maximised out."""
 
     def __init__(self, members: JumpMembers) -> None:

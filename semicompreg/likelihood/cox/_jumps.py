@@ -93,16 +93,21 @@ class JumpBlock(ABC):
     frailty it is the partial likelihood. A unit's score allows for its effect on the jumps.
     """
 
-    def __init__(self, members: JumpMembers) -> None:
-        self.members = members
-        self.units = Link(np.arange(len(members.weights)))
+    def __init__(self, weights: Floats) -> None:
+        self.weights = weights
+        self.units = Link(np.arange(len(weights)))
 
+    @abstractmethod
     def under(self, weights: Floats) -> "JumpBlock":
         """The same block under other weights. Units of weight 0 are left out."""
-        return type(self)(replace(self.members, weights=weights).of_units(weights > 0))
+
+    @property
+    def ties(self) -> Ints | None:
+        """A label for each unit, if those that share one move each other's baselines."""
+        return None
 
     def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
-        return self.whole(params, rough).times(float(weights.sum() / self.members.weights.sum()))
+        return self.whole(params, rough).times(float(weights.sum() / self.weights.sum()))
 
     @abstractmethod
     def whole(self, params: Floats, rough: bool) -> Quadratic:
@@ -117,3 +122,14 @@ class JumpBlock(ABC):
 
     @abstractmethod
     def influence(self, params: Floats) -> JumpInfluence: ...
+
+
+class MemberBlock(JumpBlock):
+    """The block of a model of hazards, whose subjects have paths."""
+
+    def __init__(self, members: JumpMembers) -> None:
+        super().__init__(members.weights)
+        self.members = members
+
+    def under(self, weights: Floats) -> "MemberBlock":
+        return type(self)(replace(self.members, weights=weights).of_units(weights > 0))

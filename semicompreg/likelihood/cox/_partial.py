@@ -9,7 +9,7 @@ from semicompreg._util._ranges import ranges
 from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._intensity import RelativeRisk
-from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, JumpMembers, JumpTally
+from semicompreg.likelihood.cox._jumps import JumpInfluence, JumpMembers, JumpTally, MemberBlock
 from semicompreg.likelihood.cox._risk_sets import sum_by
 from semicompreg.likelihood.cox._risks import Pool, Risks, pool_of
 
@@ -150,7 +150,7 @@ class _Part(NamedTuple):
     events: _Owners
 
 
-class PartialBlock(JumpBlock):
+class PartialBlock(MemberBlock):
     """Without a frailty, each transition stands alone and its best jumps have a closed form."""
 
     def __init__(self, members: JumpMembers) -> None:

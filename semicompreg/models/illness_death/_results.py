@@ -24,12 +24,13 @@ from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.models.illness_death._wording import IllnessDeathWording
 from semicompreg.models.illness_death.frailties._groups import RISKS, rank_groups
 from semicompreg.models.illness_death.frailties._loadings import test_loadings
-from semicompreg.nonparametric._by_group import Occupied, States
+from semicompreg.nonparametric._by_group import States
 from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
+from semicompreg.nonparametric._observed_curves import ObservedCurves
 from semicompreg.nonparametric._outcomes import outcome_table_of
+from semicompreg.nonparametric._quantities import Occupied
 from semicompreg.nonparametric._unseen import AT_VISITS
 from semicompreg.prediction._estimands import Quantity
-from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._check_plots import plot_fit
@@ -84,9 +85,10 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         times : float or array_like
             Times since the origin. ``numpy.inf`` gives a lifetime risk or expectation.
         which : str
-            "state_probabilities", "cumulative_incidence", "survival", "time_in_state",
-            "life_expectancy" or "stay" (the time still to be spent in `state`; for these two
-            `times` is optional), "hazard", "cumulative_hazard" or "explanatory_hazard_ratio".
+            "state_probabilities", "cumulative_incidence", "survival", "event_free_survival",
+            "time_in_state", "life_expectancy" or "stay" (the time still to be spent in `state`;
+            for these two `times` is optional), "hazard", "cumulative_hazard" or
+            "explanatory_hazard_ratio".
         start : float or str
             The time up to which the history is known. It may name a column of `exog`, as may
             `state`, `onset` and `entry`, so that each row has its own. A time before a row's own
@@ -294,7 +296,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         by: By = None,
         which: Occupied = "state_probabilities",
         landmark: bool = False,
-    ) -> Prediction:
+    ) -> ObservedCurves:
         """``semicompreg.aalen_johansen`` on the rows of the fit, grouped by the columns ``by``.
 
         Each of those is a name, or an array with a value for each row.

@@ -99,7 +99,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
             The rows to predict for; by default the subjects of the fit.
         times : float or array_like, optional
             Points of the partition; by default all that are after `start`.
-        which : {"state_probabilities", "cumulative_incidence", "survival"}
+        which : {"state_probabilities", "cumulative_incidence", "survival", "event_free_survival"}
         start : float
             The point at which the state is known. 0 stands for the partition's first.
         state : {"healthy", "ill"}, optional

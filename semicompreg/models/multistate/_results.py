@@ -38,11 +38,12 @@ from semicompreg.models.multistate._wording import MultiStateWording
 from semicompreg.models.multistate.visits._prevalence import prevalence_table
 from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._structure import VisitStructure
-from semicompreg.nonparametric._by_group import Occupied, States
+from semicompreg.nonparametric._by_group import States
 from semicompreg.nonparametric._observed import By, certainly
+from semicompreg.nonparametric._observed_curves import ObservedCurves
+from semicompreg.nonparametric._quantities import Occupied
 from semicompreg.prediction._estimands import Quantity
 from semicompreg.prediction._population import one_row
-from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_grid
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._check_plots import plot_prevalence
@@ -405,7 +406,7 @@ class MultiStateResults(HazardResults["MultiState"]):
         by: By = None,
         which: Occupied = "state_probabilities",
         landmark: bool = False,
-    ) -> Prediction:
+    ) -> ObservedCurves:
         """``semicompreg.aalen_johansen`` on the rows of the fit.
 
         ``state`` defaults to that of ``predict``, or where there is none to the observed mix.

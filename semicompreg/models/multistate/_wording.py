@@ -17,6 +17,9 @@ class MultiStateWording(HazardWording):
         super().__init__(fitter)
         self._fitter = fitter
         self.counted = "events" if fitter.structure.has_paths else "pairs of visits"
+        if fitter.graph.is_plain_survival:
+            one_event = len(fitter.graph.pairs) == 1
+            self.title = "Survival model" if one_event else "Competing risks model"
 
     def facts(self) -> list[tuple[str, str]]:
         structure, distribution = self._fitter.structure, self.spec.distribution
@@ -43,7 +46,8 @@ class MultiStateWording(HazardWording):
             return f"From {self.caption(transition)}: {pairs} of visits in these states"
         events = counted(transition.events, "event")
         time = " ".join(filter(None, [f"{transition.exposure:,.6g}", self.labels.unit]))
-        return f"From {self.caption(transition)}: {events} in a time at risk of {time}"
+        opening = "Hazard of" if self._fitter.graph.is_plain_survival else "From"
+        return f"{opening} {self.caption(transition)}: {events} in a time at risk of {time}"
 
     def bands(self, name: str) -> list[str] | None:
         return band_labels(self._fitter.cells[name].edges) if self._fitter.has_only_rates else None

@@ -1,0 +1,1 @@
+"""What the regressions on a risk itself share. They solve estimating equations."""

@@ -1,0 +1,1 @@
+"""Regression on the pseudo-values of an Aalen-Johansen estimate."""

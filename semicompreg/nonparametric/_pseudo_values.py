@@ -1,0 +1,163 @@
+"""The jackknife of an Aalen-Johansen estimate, for all subjects at once.
+
+Without one subject, a step of the estimate changes only in the row of the state that they are in,
+and alike for all who stay there. So each state has its own sequence of steps, and a subject's
+estimate is a product of stretches of those. Any stretch is made of a few products of 1, 2, 4, ...
+steps, which are computed once. The cost is n log n, where leaving each out in turn costs n squared.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._types import Floats, Ints, Mask
+from semicompreg.nonparametric._observed import Stays
+from semicompreg.nonparametric._risk_sets import RiskSets
+
+#: The steps are taken in up to so many parts, of at least so many each, to save memory.
+_PARTS, _STEPS = 16, 20_000
+
+
+class _Products:
+    """Sequences of matrices, ready for the product of any stretch of one."""
+
+    def __init__(self, matrices: Floats) -> None:
+        """``matrices`` is sequences x steps x rows x columns."""
+        self._count = matrices.shape[1]
+        self._levels = [matrices]
+        while matrices.shape[1] > 1:
+            matrices = matrices[:, :-1:2] @ matrices[:, 1::2]
+            self._levels.append(matrices)
+        sequences, width = len(matrices), matrices.shape[-1]
+        whole = self._in_pieces(
+            np.tile(np.eye(width), (sequences, 1)),
+            np.arange(sequences).repeat(width),
+            np.zeros(sequences * width, dtype=int),
+            np.full(sequences * width, self._count),
+        )
+        self.whole = whole.reshape(sequences, width, width)
+
+    def _in_pieces(self, vectors: Floats, sequence: Ints, low: Ints, high: Ints) -> Floats:
+        low = low.copy()
+        rising = [(level, True) for level in range(len(self._levels))]
+        for level, is_rising in [*rising, *((level, False) for level, _ in reversed(rising))]:
+            fits = low + (1 << level) <= high
+            rows = np.flatnonzero(fits & (low >> level & 1 > 0) if is_rising else fits)
+            matrices = self._levels[level][sequence[rows], low[rows] >> level]
+            vectors[rows] = np.einsum("ij,ijk->ik", vectors[rows], matrices)
+            low[rows] += 1 << level
+        return vectors
+
+    def apply(self, vectors: Floats, sequence: Ints, low: Ints, high: Ints) -> Floats:
+        """Each vector times the steps ``low <= k < high`` of its sequence."""
+        is_whole = high - low == self._count
+        for j, whole in enumerate(self.whole):
+            rows = np.flatnonzero(is_whole & (sequence == j))
+            vectors[rows] = vectors[rows] @ whole
+        rows = np.flatnonzero(~is_whole)
+        vectors[rows] = self._in_pieces(vectors[rows], sequence[rows], low[rows], high[rows])
+        return vectors
+
+
+class _Steps:
+    """The estimate's steps. A vector has each state's probability, and then any time summed."""
+
+    def __init__(
+        self, stays: Stays, weights: Floats, size: int, times: Floats, summed: Mask | None
+    ) -> None:
+        # The times that are asked for are steps too, at which no one moves.
+        none = np.zeros(len(times))
+        start = stays.start.min()
+        self.sets = sets = RiskSets(
+            np.append(stays.start, none + start),
+            np.append(stays.stop, times),
+            np.append(stays.target >= 0, none == 0),
+        )
+        self.first, self.last = sets.first[: -len(times)], sets.last[: -len(times)]
+        #: The number of steps up to each time.
+        self.edges = sets.last[-len(times) :]
+        self._spans = np.diff(sets.times, prepend=start)
+        self._summed, self._size = summed, size
+        self.moving = np.unique(stays.source)
+        self._at_risk = np.column_stack(
+            [sets.at_risk(np.append(weights * (stays.source == j), none)) for j in self.moving]
+        )
+        moves = np.flatnonzero(stays.target >= 0)
+        moves = moves[np.argsort(self.last[moves], kind="stable")]
+        self._slot, self._weights = self.last[moves] - 1, weights[moves]
+        self._route = np.searchsorted(self.moving, stays.source[moves]) * size + stays.target[moves]
+
+    def flows(self, low: int, high: int) -> Floats:
+        """Steps x the states that are left x states: the weight that moves."""
+        moves = slice(*np.searchsorted(self._slot, [low, high]))
+        width = len(self.moving) * self._size
+        cells = (self._slot[moves] - low) * width + self._route[moves]
+        flows = np.bincount(cells, self._weights[moves], (high - low) * width)
+        return 1.0 * flows.reshape(high - low, len(self.moving), self._size)
+
+    def matrices(self, slots: Ints, flows: Floats, absent: Floats) -> Floats:
+        """The steps at these slots, with the weights ``absent`` taken from the risk sets."""
+        size, at_risk = self._size, self._at_risk[slots]
+        rest = at_risk - absent
+        hazards = flows / np.where(rest > 1e-9 * np.abs(at_risk), rest, np.inf)[..., None]
+        hazards[:, np.arange(len(self.moving)), self.moving] = -hazards.sum(axis=-1)
+        width = size if self._summed is None else size + 1
+        matrices = np.tile(np.eye(width), (len(slots), 1, 1))
+        matrices[:, self.moving, :size] += hazards
+        if self._summed is not None:
+            matrices[:, :size, size] = self._spans[slots, None] * self._summed
+        return matrices
+
+
+def jackknife_values(
+    stays: Stays, weights: Floats, one: float, members: Mask, times: Floats, durations: bool
+) -> tuple[Floats, Floats]:
+    """The states' probabilities at some increasing times, and pseudo-values as subjects x times.
+
+    Every subject, numbered from 0, is followed from one start without a gap. ``weights`` is by
+    subject, and ``one`` of it is left out. The quantity is the sum of the probabilities of the
+    ``members``, or with ``durations`` the time spent in them.
+    """
+    stays = stays.take(np.lexsort((stays.start, stays.subject)))
+    size, total = len(members), weights.sum()
+    steps = _Steps(stays, weights[stays.subject], size, times, members if durations else None)
+    readout = np.append(0.0 * members, 1.0) if durations else 1.0 * members
+    turn = pd.Series(stays.subject).groupby(stays.subject).cumcount().to_numpy()
+    is_last = np.diff(stays.subject, append=-1) != 0
+    states = np.eye(len(readout))[stays.source[turn == 0]]
+    estimate = weights @ states / total
+    without = (total * estimate - one * states) / (total - one)
+
+    row = np.searchsorted(steps.moving, stays.source)
+    # The last sequence is that of the whole sample, which holds for whoever is no longer followed.
+    absences = one * np.eye(len(steps.moving) + 1, len(steps.moving))
+    by_turn = list(pd.Series(turn).groupby(turn).indices.values())
+    length = max(_STEPS, steps.edges[-1] // _PARTS)
+    probabilities, values = np.empty((len(times), size)), np.empty((len(weights), len(times)))
+    for low, high in pairwise(np.union1d(np.arange(0, steps.edges[-1], length), steps.edges)):
+        flows, slots = steps.flows(low, high), np.arange(low, high)
+        products = _Products(np.array([steps.matrices(slots, flows, gone) for gone in absences]))
+        for in_turn in by_turn:
+            now = in_turn[(steps.first[in_turn] < high) & (steps.last[in_turn] > low)]
+            who = stays.subject[now]
+            moves = (stays.target[now] >= 0) & (steps.last[now] <= high)
+            first, last = (ends[now].clip(low, high) - low for ends in (steps.first, steps.last))
+            without[who] = products.apply(without[who], row[now], first, last - moves)
+            now, who, slot = now[moves], who[moves], last[moves] - 1
+            others = flows[slot]
+            others[np.arange(len(now)), row[now], stays.target[now]] -= one
+            matrices = steps.matrices(slot + low, others, absences[row[now]])
+            without[who] = np.einsum("ij,ijk->ik", without[who], matrices)
+        gone = np.flatnonzero(steps.last[is_last] < high)
+        without[gone] = products.apply(
+            without[gone],
+            np.full(len(gone), len(steps.moving)),
+            (steps.last[is_last][gone] - low).clip(0),
+            np.full(len(gone), high - low),
+        )
+        estimate = estimate @ products.whole[-1]
+        for j in np.flatnonzero(steps.edges == high):
+            probabilities[j] = estimate[:size]
+            values[:, j] = estimate @ readout + (total / one - 1) * ((estimate - without) @ readout)
+    return probabilities, values
