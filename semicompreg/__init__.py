@@ -21,6 +21,7 @@ from semicompreg.base._spline_search import SplineSearch
 from semicompreg.base._storage import _restore as _restore  # every saved fit names it here
 from semicompreg.base._storage import load
 from semicompreg.cross_validation._cross_validation import cross_validate
+from semicompreg.data.registry._adtte import surv3_from_adtte
 from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
 from semicompreg.data.registry._splitting import split_spells
 from semicompreg.data.registry._wide import spells_from_dates, spells_from_wide
@@ -76,7 +77,10 @@ from semicompreg.nonparametric._observed_curves import ObservedCurves
 from semicompreg.nonparametric._rank_tests import RankTest
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._effects_table import EffectsTable
+from semicompreg.reporting._subgroups import SubgroupEffects
+from semicompreg.simulation._sample_size import SampleSize, sample_size
 from semicompreg.simulation._study import StudyResults, run_study
+from semicompreg.trials._subgroups import subgroup_effects
 
 __all__ = [
     "AdditiveIllnessDeath",
@@ -116,11 +120,13 @@ __all__ = [
     "RankTest",
     "RegularizedResults",
     "RoystonParmar",
+    "SampleSize",
     "Sensitivity",
     "Smooth",
     "Spell",
     "SplineSearch",
     "StudyResults",
+    "SubgroupEffects",
     "Surv",
     "Surv3",
     "Surv3Interval",
@@ -144,6 +150,7 @@ __all__ = [
     "pseudo_values",
     "rates",
     "run_study",
+    "sample_size",
     "simulate_additive",
     "simulate_dropout",
     "simulate_illness_death",
@@ -154,5 +161,7 @@ __all__ = [
     "spells_from_tables",
     "spells_from_wide",
     "split_spells",
+    "subgroup_effects",
+    "surv3_from_adtte",
     "surv3_from_tables",
 ]

@@ -17,16 +17,10 @@ import semicompreg as scr
 PACKAGE = ROOT / "semicompreg"
 LAYERS = ["data", "hazards", "frailties", "optimize", "likelihood", "reporting", "fitting"]
 LAYERS += ["prediction", "nonparametric", "inference", "simulation", "fitter", "summaries"]
-LAYERS += [
-    "continuous",
-    "bayes",
-    "regularization",
-    "assessment",
-    "uncertainty",
-    "base",
-    "imputation",
-]
-LAYERS += ["cross_validation", "models", "datasets"]
+LAYERS += ["continuous", "bayes", "regularization", "assessment", "direct", "uncertainty", "base"]
+LAYERS += ["imputation", "cross_validation", "models", "trials", "datasets"]
+#: The layers that may name a model.
+KNOW_MODELS = {"models", "trials"}
 MODELS = [own for own in vars(scr).values() if hasattr(own, "from_formula")]
 #: The models that are variants of another, and may import from its folder.
 BUILDS_ON = {"dropout": "illness_death", "additive": "illness_death"}
@@ -69,21 +63,21 @@ def test_the_only_circles_of_imports_join_a_model_and_its_results():
 
 
 def test_a_model_imports_from_no_other_but_the_one_it_varies():
-    pairs = {(path[1], module[1]) for path, module in imports() if module[0] == "models"}
+    pairs = {(path[1], module[1]) for path, module in imports() if path[0] == module[0] == "models"}
     assert {(own, other) for own, other in pairs if own != other} == set(BUILDS_ON.items())
 
 
 def test_shared_code_names_no_model():
-    assert len(MODELS) == 5
+    assert len(MODELS) == 7
     names = re.compile("|".join(model.__name__ for model in MODELS))
     assert not [
-        path for path, text in SOURCES.items() if path[0] != "models" and names.search(text)
+        path for path, text in SOURCES.items() if path[0] not in KNOW_MODELS and names.search(text)
     ]
 
 
 def test_only_a_models_own_code_reaches_into_it():
     reaching = {path[0] for path, text in SOURCES.items() if re.search(r"model\._[a-z]", text)}
-    assert reaching <= {"base", "imputation", "cross_validation", "models"}
+    assert reaching <= {"base", "imputation", "cross_validation", *KNOW_MODELS}
 
 
 @pytest.mark.parametrize("name", [n for n in scr.__all__ if inspect.isclass(getattr(scr, n))])

@@ -12,6 +12,7 @@ from semicompreg._util._exceptions import DataWarning, warn
 from semicompreg._util._types import Label
 from semicompreg.base._results import AnyResults, Results
 from semicompreg.base._shell import AnyShell, Shell
+from semicompreg.base._table_columns import FurtherColumns
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap, check_terms
 from semicompreg.reporting._numbers import number, p_value
@@ -104,6 +105,9 @@ def effects_table(
     alpha: float = 0.05,
     *,
     pvalues: bool = False,
+    counts: bool = False,
+    crude: bool = False,
+    per: float = 1000,
 ) -> EffectsTable:
     """A table for a paper, from one fit or from several side by side.
 
@@ -111,7 +115,9 @@ def effects_table(
     ``effects_table``. Where fits label a term differently, the first label is used.
     """
     if isinstance(fits, Shell):
-        return fits.effects_table(labels, terms, digits, alpha, pvalues=pvalues)
+        return fits.effects_table(
+            labels, terms, digits, alpha, pvalues=pvalues, counts=counts, crude=crude, per=per
+        )
     fits = _named(fits, (Shell,))
     if len(set(map(str, fits))) < len(fits):
         raise ValueError(f"The fits' names must differ as text; got {list(fits)}.")
@@ -120,12 +126,13 @@ def effects_table(
     if labels is not None:
         check_terms(labels, [name for wording in wordings.values() for name in term_names(wording)])
     effects = {}
+    further = FurtherColumns(counts=counts, crude=crude, per=per)
     for name, fit in fits.items():
         term_labels = {
             key: text for key, text in shared.items() if key not in wordings[name].spec.routes
         }
         shown = fit._presentation({**term_labels, **(labels or {})}, check=False)
-        effects[str(name)] = shown.for_table(fit._shown(alpha).theta, digits, alpha)
+        effects[str(name)] = fit._for_table(shown, terms, digits, alpha, further)
     return tabulate_effects(effects, terms, digits, alpha, pvalues)
 
 

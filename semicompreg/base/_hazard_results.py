@@ -40,7 +40,7 @@ from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
 from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.likelihood._coordinates import LOG_ZERO
 from semicompreg.nonparametric._by_group import hazards_of
-from semicompreg.nonparametric._observed import By, Observed
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
 from semicompreg.prediction._estimands import Quantity
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
@@ -396,6 +396,7 @@ class HazardResults(Results[H, Quantity]):
         state: Hashable = None,
         alpha: float = 0.05,
         ax: AxesLike = None,
+        by: By = None,
     ) -> Figure:
         """The Aalen-Johansen estimate of each state's probability, and the model's version of it.
 
@@ -403,11 +404,14 @@ class HazardResults(Results[H, Quantity]):
         own past. So a true model lies on the estimate, also with late entry or changing covariates.
         ``ax`` is one Axes for each state, or one for all. ``start`` and ``state`` are as in
         ``plot_state_probabilities``. The plot stops where follow-up ends, and warns if ``times``
-        go further.
+        go further. ``by`` names columns, such as the arm, to do all this in each group of.
         """
         grid, start = self._observed_times(times, start)
         steps = None if times is None else grid
-        observed, fitted = occupations(self._fitter, self._fit, state, start, steps, grid)
+        groups = grouping_of(self._fit.spec.rows, by)
+        if by is not None:
+            self._observed(by).require_fixed_groups()
+        observed, fitted = occupations(self._fitter, self._fit, state, start, steps, grid, groups)
         frames = observed.predicted, *observed.conf_int(alpha)
         return plot_fit(frames, fitted, self._wording.captions, alpha, ax)
 

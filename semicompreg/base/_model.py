@@ -273,7 +273,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
             cov_kwds = _clustered_by(cluster, cov_type, cov_kwds)
             cov_type = "cluster"
         estimate = fitter.closed_form()
-        if not (estimate or fitter.spec.constraints or fitter.spec.has_data):
+        if not (estimate or fitter.spec.constraints or fitter.holds_rows):
             raise fitter.spec.without_rows()
         fitter.check_determined()
         estimator = fitter.estimator(cov_type or fitter.default_cov_type, cov_kwds)
@@ -564,8 +564,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
 
         ``kept`` are the Cox baselines whose steps stay, and ``hidden`` those that are withheld.
         """
-        state = self._fitter.state()
-        bare = self._load(state | {"sample": None})
+        state = self._fitter.state_without_rows()
+        bare = self._load(state)
         # These still have the formula's functions.
         bare.spec = replace(bare.spec, transitions=self._fitter.spec.transitions)
         bare.fingerprint = state["fingerprint"]

@@ -18,6 +18,7 @@ from semicompreg.base._storage import pack, saved_as, unpack
 from semicompreg.bayes._fit import Posterior
 from semicompreg.bayes._sampling import for_arviz
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._theta_profile import ThetaInterval
@@ -157,6 +158,15 @@ class PosteriorResults(Shell[str], DerivedResults):
 
     effects_over_time = _effects_over_time.effects_over_time
     plot_effects_over_time = _effects_over_time.plot_effects_over_time
+
+    def _counts_by_row(self, k: int) -> RowCounts:
+        return self._point._counts_by_row(k)
+
+    def _without_effects(self, rows: Floats) -> Fit:
+        raise ValueError(
+            "crude=True does not go with a Bayesian fit, since each crude model needs its own "
+            "priors. Fit those, and give them all to effects_table()."
+        )
 
     def _presentation(self, labels: LabelMap | None = None, check: bool = True) -> Presentation:
         return self._point._presentation(labels, check)

@@ -27,6 +27,7 @@ from semicompreg.base._shell import Shell, Which
 from semicompreg.base._storage import File, duplicate, kind_of, load_as, pack, reduce, unpack
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitter._nested import test_nested
+from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
@@ -497,6 +498,13 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             options["use_correction"] = covariance.corrected
         model = self.model._of(fitter, self._labels)
         return model.fit(cov_type=cast(Any, covariance.kind), cov_kwds=options, use_t=self.use_t)
+
+    def _counts_by_row(self, k: int) -> RowCounts:
+        return self._fitter.counts_by_row(k)
+
+    def _without_effects(self, rows: Floats) -> Fit:
+        self._fit.spec.rows  # noqa: B018 (refuses if the data are gone)
+        return self._refitted(self._fitter.without_effects(rows))._fit
 
     def _advice(self) -> list[str]:
         """What the cheap checks of the model found, for the summary."""

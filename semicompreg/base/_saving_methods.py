@@ -68,7 +68,7 @@ def drop_rows(self: _Saved, with_errors: bool = True) -> None:
     ``with_errors`` is false for a fit that has no standard errors, and gives no advice.
     """
     spec, steps = self._fit.spec, self._estimate.steps
-    if not spec.has_data and (not steps or self._kept.get("steps are joined")):
+    if not self._fitter.holds_rows and (not steps or self._kept.get("steps are joined")):
         return
     if with_errors:
         self._advice()

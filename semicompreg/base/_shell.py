@@ -13,11 +13,14 @@ import pandas as pd
 from semicompreg._util._exceptions import check_alpha, check_whole
 from semicompreg._util._progress import showing_progress
 from semicompreg._util._replicates import MAX_REPLICATES
-from semicompreg._util._types import ArrayLike, Column, Frame, Saved, Seed, Times
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
 from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
 from semicompreg.assessment._censoring import Censoring
 from semicompreg.assessment._outcomes import Start
+from semicompreg.base._table_columns import FurtherColumns
+from semicompreg.fitter._row_counts import RowCounts
+from semicompreg.fitting._fit import Fit
 from semicompreg.inference._functions import ErrorMethod
 from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By
@@ -25,7 +28,7 @@ from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
 from semicompreg.reporting import _forest
 from semicompreg.reporting._canvas import AxesLike, Figure
-from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
+from semicompreg.reporting._effects_table import EffectsTable, FitEffects, tabulate_effects
 from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._scenarios import ScenarioComparison
 from semicompreg.summaries._presentation import Presentation
@@ -58,6 +61,9 @@ class Shell(ABC, Generic[Which]):
         alpha: float = 0.05,
         *,
         pvalues: bool = False,
+        counts: bool = False,
+        crude: bool = False,
+        per: float = 1000,
     ) -> EffectsTable:
         """A table for a paper, with a column of effects and intervals for each transition.
 
@@ -76,14 +82,39 @@ class Shell(ABC, Generic[Which]):
             One minus the intervals' coverage.
         pvalues : bool
             Add a column of Wald tests. That of a whole factor stands beside its heading.
+        counts : bool
+            Add each level's events, time at risk and rate, for ``per`` units of that time.
+        crude : bool
+            Add each term's effect without the other covariates, which takes a fit for each.
+        per : float
 
         Returns
         -------
         EffectsTable
             It prints as text, and has ``to_frame``, ``to_html``, ``to_latex`` and ``to_csv``.
         """
-        effects = self._presentation(labels).for_table(self._shown(alpha).theta, digits, alpha)
+        further = FurtherColumns(counts=counts, crude=crude, per=per)
+        effects = self._for_table(self._presentation(labels), terms, digits, alpha, further)
         return tabulate_effects({"": effects}, terms, digits, alpha, pvalues)
+
+    @showing_progress("Summarising")
+    def _for_table(
+        self,
+        shown: Presentation,
+        terms: str | Sequence[str] | None,
+        digits: int,
+        alpha: float,
+        further: FurtherColumns,
+    ) -> FitEffects:
+        effects = shown.for_table(self._shown(alpha).theta, digits, alpha)
+        return further.added_to(effects, self, shown, terms, alpha)
+
+    @abstractmethod
+    def _counts_by_row(self, k: int) -> RowCounts: ...
+
+    @abstractmethod
+    def _without_effects(self, rows: Floats) -> Fit:
+        """The fit in which the coefficients that these rows pick are 0."""
 
     def plot_forest(
         self,

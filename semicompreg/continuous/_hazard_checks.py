@@ -28,7 +28,7 @@ from semicompreg.inference._score_tests import Scores, Test
 from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood.cox._jumps import JumpMembers
 from semicompreg.likelihood.cox._partial import PartialBlock
-from semicompreg.nonparametric._by_group import States
+from semicompreg.nonparametric._by_group import States, starting_points
 from semicompreg.nonparametric._observed import Observed, certainly
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._predictor import CovariateRows
@@ -246,41 +246,46 @@ def occupations(
     start: float,
     steps: Floats | None,
     times: Floats,
-) -> tuple[Prediction, pd.DataFrame]:
-    """The Aalen-Johansen estimate at ``steps``, and the model's version of it at ``times``."""
+    by: pd.DataFrame,
+) -> tuple[Prediction, list[pd.DataFrame]]:
+    """The Aalen-Johansen estimate at ``steps``, and the model's version of it at ``times``.
+
+    There is one of those for each group of the columns ``by``, which have a row for each person.
+    """
     fit.check_allows(Feature.PLOT_FIT)
     params, units = fit.estimate.params, fit.units
     lives = HazardSimulator(fitter).lives(params)
     initial = certainly(fitter.structure.state_or_mix(state), len(lives.names))
     stays = lives.stays
-    no_groups = pd.DataFrame(index=range(len(units.weights)))
     pairs = [(lives.shown[arrow.source], lives.shown[arrow.target]) for arrow in lives.arrows]
     seen = Observed(
         stays=stays,
         since=stays.start,
         graph=StateGraph.of(lives.names, pairs),
-        by=no_groups,
+        by=by.iloc[fit.spec.rows.person_of_row],
         units=units,
         person=units.unit,
         captions=Captions(),
     )
     observed = States(seen, steps, start, initial).estimates()
-    if initial is None:
-        initial = States(seen, start, start, None).estimates().predicted.to_numpy()[0]
     predictor, frailty = HazardSimulator(fitter).subjects(params)
     members = units.counts / fit.spec.rows.unit_counts[units.likelihood_unit]
     curves = predictor.curves_of(slice(None))
-    fitted = fitted_occupation(
-        lives,
-        curves,
-        frailty,
-        units=units,
-        members=members,
-        initial=initial,
-        start=start,
-        times=times,
-    )
-    return observed, pd.DataFrame(fitted, times, observed.predicted.columns)
+    fitted = [
+        fitted_occupation(
+            lives,
+            curves,
+            frailty,
+            units=units,
+            members=members,
+            initial=first,
+            start=start,
+            times=times,
+            stay_weights=1.0 * rows[lives.row],
+        )
+        for rows, first in starting_points(seen, start, initial)
+    ]
+    return observed, [pd.DataFrame(group, times, observed.predicted.columns) for group in fitted]
 
 
 def drifts(

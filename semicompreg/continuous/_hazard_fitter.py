@@ -335,6 +335,7 @@ class HazardFitter(Fitter[Transition]):
         sample, spells = self.spec.rows, self.observed.spells[k]
         size = len(sample.rows)
         return RowCounts(
+            rows=slice(None),
             matrix=self.matrices[k],
             events=1.0 * np.bincount(self.observed.events[k].row, minlength=size),
             time=1.0 * np.bincount(spells.row, spells.stop - spells.start, size),

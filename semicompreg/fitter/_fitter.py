@@ -119,6 +119,17 @@ class Fitter(ABC, Generic[E]):
         constraints.in_working(spec.coordinates)  # refuses those that are not linear there
         return self.with_only_constraints(constraints)
 
+    def without_effects(self, rows: Floats) -> Self:
+        """A copy in which the coefficients that these rows pick are 0, even penalised ones."""
+        constraints = UserConstraints(rows, np.zeros(len(rows)))
+        if (own := self.spec.constraints) is not None:
+            others = ~own.rows[:, rows.any(axis=0)].any(axis=1)
+            constraints = UserConstraints.independent(
+                rows=np.vstack([rows, own.rows[others]]),
+                values=np.append(constraints.values, own.values[others]),
+            )
+        return self.with_only_constraints(constraints)
+
     def with_only_constraints(self, constraints: UserConstraints) -> Self:
         """A copy under these constraints and no others. They are not checked."""
         twin = copy.copy(self)
@@ -130,6 +141,11 @@ class Fitter(ABC, Generic[E]):
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
         """The best Cox baselines at these parameters."""
         return {}
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether it has data that ``remove_data`` would drop."""
+        return self.spec.has_data
 
     @property
     def can_read_rows(self) -> bool:
@@ -350,6 +366,9 @@ class Fitter(ABC, Generic[E]):
             "fingerprint": self.fingerprint,
             "smoothing": tuple(self.smoothing) if "smoothing" in vars(self) else None,
         }
+
+    def state_without_rows(self) -> Saved:
+        return self.state() | {"sample": None}
 
     @property
     def settled(self) -> Saved:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._util._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask, Rows
 
 
 class Totals(NamedTuple):
@@ -19,6 +19,8 @@ class Totals(NamedTuple):
 class RowCounts(NamedTuple):
     """One transition's, with an entry for each row of its design."""
 
+    #: Where they are in the sample.
+    rows: Rows
     matrix: Floats
     events: Floats
     time: Floats

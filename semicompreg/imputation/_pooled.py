@@ -8,7 +8,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import BoundaryWarning, warn
 from semicompreg._util._progress import showing_progress
-from semicompreg._util._types import ArrayLike, Column, Frame, Saved, Times
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Times
 from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
 from semicompreg.base import _each_state, _effects_over_time, _wald_methods
@@ -22,7 +22,9 @@ from semicompreg.base._storage import (
     unpack,
 )
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._boundaries import NO_FRAILTY, fate
+from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._pooling import pooled_fit, why_coded_apart, why_not_alike, without_frailty
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
@@ -128,6 +130,17 @@ class PooledResults(Shell[str], DerivedResults):
     @showing_progress("Summarising")
     def _shown(self, alpha: float) -> Shown:
         return Shown(self._fit, self._wording, alpha, self._theta_interval(alpha))
+
+    def _counts_by_row(self, k: int) -> RowCounts:
+        raise ValueError(
+            "counts=True does not go with a pooled fit, since the levels differ by imputation. Use "
+            "rates() on the data as they were seen."
+        )
+
+    def _without_effects(self, rows: Floats) -> Fit:
+        fits = [fit._without_effects(rows) for fit in self.fits]
+        failed = [fit for fit in fits if not fit.estimate.converged]
+        return failed[0] if failed else pooled_fit(fits)
 
     def _theta_interval(self, alpha: float) -> ThetaInterval | None:
         fit = self._fit

@@ -152,7 +152,8 @@ def fitted_occupation(
     exposure += of_others(whole)
     moves += np.round(of_others(spells.target >= 0)).astype(int)
 
-    end = min(times.max(), spells.exit.max())
+    weights = units.weights[lives.row] * lives.observed * stay_weights
+    end = min(times.max(), spells.exit[weights > 0].max(initial=start))
     moved_at = spells.exit[spells.target >= 0]
     by_events = np.quantile(moved_at, np.linspace(0, 1, _STEPS))
     even = np.linspace(start, end, _STEPS)
@@ -165,7 +166,6 @@ def fitted_occupation(
         for arrow in lives.arrows
     }
     spans = {state: (spells.entry[stays], spells.exit[stays]) for state, stays in by_state.items()}
-    weights = units.weights[lives.row] * lives.observed * stay_weights
     probabilities = [initial]
     for low, high in pairwise(grid):
         expected, at_risk = np.zeros((size, size)), np.zeros(size)

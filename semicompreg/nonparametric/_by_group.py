@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import WarnOnce, check_alpha, read_flag
-from semicompreg._util._types import Floats, Times
+from semicompreg._util._types import Floats, Mask, Times
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._text import Names
 from semicompreg.nonparametric._group_curves import GroupCurves, squares
@@ -206,6 +206,17 @@ class States:
             value, reference, error, relative, self._ceiling, self._seen.units.reference, alpha
         )
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+
+
+def starting_points(
+    seen: Observed, start: float, initial: Floats | None
+) -> list[tuple[Mask, Floats]]:
+    """Each group's rows, and the probabilities that its curves start from."""
+    groups = [rows for _, rows in groups_of(seen.by)]
+    if initial is not None:
+        return [(rows, initial) for rows in groups]
+    mixes = States(seen, times=start, start=start, initial=None).estimates().predicted
+    return list(zip(groups, mixes.to_numpy(), strict=True))
 
 
 def hazards_of(

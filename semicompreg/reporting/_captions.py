@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -118,11 +119,14 @@ class Captions:
 
     def name(self, quantity: Hashable) -> str:
         if quantity in self.routes and self.of_plain_survival:
-            return self.labels.terms.get(quantity, self.labels.state(self.routes[quantity][1]))
+            return self.labels.terms.get(quantity, self.name(self.routes[quantity][1]))
         if quantity in self.routes:
             return self.labels.terms.get(quantity, self.labels.route(*self.routes[quantity]))
         if quantity in self.words and quantity not in self.labels.states:
             return self.words[quantity]
+        is_code = self.of_plain_survival and isinstance(quantity, Integral)
+        if is_code and quantity not in self.labels.states:
+            return f"event {quantity}"
         return self.labels.state(quantity)
 
     def clock(self, quantity: Hashable) -> str:

@@ -11,6 +11,7 @@ from semicompreg.reporting._canvas import GREY, AxesLike, Figure, colour, is_one
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels
 from semicompreg.reporting._numbers import p_statement, percent
+from semicompreg.reporting._over_time import MAX_CURVES
 
 
 def _draw_pairs(panels: Sequence[PlotPanel], ax: AxesLike, ylabel: str, note: str) -> Figure:
@@ -37,15 +38,19 @@ def _draw_pairs(panels: Sequence[PlotPanel], ax: AxesLike, ylabel: str, note: st
 
 def plot_fit(
     observed: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
-    fitted: pd.DataFrame,
+    by_group: Sequence[pd.DataFrame],
     captions: Captions,
     alpha: float,
     ax: AxesLike,
 ) -> Figure:
     """Plot each state's fitted probability against its Aalen-Johansen estimate.
 
-    ``observed`` has that estimate and its two limits. All the frames have a column for each state.
+    ``observed`` has that estimate and its two limits, for one group after another. ``by_group`` has
+    what is fitted in each. All the frames have a column for each state.
     """
+    if observed[0].index.nlevels > 1:
+        return _plot_fit_by_group(observed, by_group, captions, alpha, ax)
+    (fitted,) = by_group
     estimator = f"Aalen-Johansen ({percent(alpha)} CI)"
     times = observed[0].index.to_numpy()
     panels = []
@@ -65,6 +70,41 @@ def plot_fit(
         )
     note = f"Dashes are fitted, and steps are {estimator}."
     return _draw_pairs(panels, ax, ylabel="Probability", note=note)
+
+
+def _plot_fit_by_group(
+    observed: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
+    by_group: Sequence[pd.DataFrame],
+    captions: Captions,
+    alpha: float,
+    ax: AxesLike,
+) -> Figure:
+    index, labels = observed[0].index, captions.labels
+    if len(by_group) > MAX_CURVES // 2:
+        raise ValueError(f"by= makes {len(by_group)} groups, and the limit is {MAX_CURVES // 2}.")
+    size = len(index) // len(by_group)
+    times = index.get_level_values(-1).to_numpy()[:size]
+    texts = [labels.group(index.names[:-1], key[:-1]) for key in index[::size]]
+    panels = []
+    for name in by_group[0]:
+        curves = []
+        for j, fitted in enumerate(by_group):
+            rows = slice(j * size, (j + 1) * size)
+            value, lower, upper = (frame[name].to_numpy()[rows] for frame in observed)
+            thin = {"color": colour(j), "linestyle": "-", "linewidth": 1}
+            bold = thin | {"linestyle": "--", "linewidth": 2}
+            curves += [
+                PlotCurve(times, value, lower, upper, shape="step", options=thin),
+                PlotCurve(
+                    fitted.index.to_numpy(), fitted[name].to_numpy(), label=texts[j], options=bold
+                ),
+            ]
+        panels.append(
+            PlotPanel(captions.name(name), labels.clock(), "Probability", curves, ylim=(0, None))
+        )
+    note = f"Dashes are fitted, and steps are Aalen-Johansen ({percent(alpha)} CI)."
+    legend = labels.legend(index.names[:-1], texts)
+    return draw_panels(panels, ax, legend=legend, note=note, overlay=False)
 
 
 def plot_prevalence(

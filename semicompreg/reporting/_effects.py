@@ -68,11 +68,23 @@ class TermEffects(NamedTuple):
         return any(effect.key for effect in self.effects)
 
 
+class LevelCounts(NamedTuple):
+    """The events, the time at risk and the rate, as text."""
+
+    #: By the term's name and the level's key.
+    by_level: dict[tuple[str, str], list[str]]
+    total: list[str]
+    per: float
+
+
 class TransitionEffects(NamedTuple):
     caption: str
     measure: Measure
     events: float
     terms: list[TermEffects]
+    #: What a table may show beside them.
+    counts: LevelCounts | None = None
+    crude: list[TermEffects] | None = None
 
 
 def chosen_terms(terms: Iterable[Term], wanted: str | Sequence[str] | None) -> list[str]:

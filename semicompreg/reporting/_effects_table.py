@@ -1,6 +1,6 @@
 """The table of effects for a paper."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, overload
@@ -121,20 +121,12 @@ def tabulate_effects(
     columns: list[tuple[str, ...]] = []
     counts = []
     for name, transition in named:
-        cells: dict[_RowKey, tuple[str, str]] = {}
-        for term in transition.terms:
-            cells |= _cells(term, digits)
         top = (name, transition.caption) if any(fits) else (transition.caption,)
-        columns.append((*top, f"{transition.measure.short} ({percent(alpha)} CI)"))
-        counts.append(f"{transition.events:,.0f}")
-        if pvalues:
-            columns.append((*top, "p"))
-            counts.append("")
-        for key, row in body.items():
-            estimate, pvalue = cells.get(key, ("", ""))
-            row.cells.append(estimate)
-            if pvalues:
-                row.cells.append(pvalue)
+        for heading, cells, total in _columns(transition, digits, alpha, pvalues):
+            columns.append((*top, heading))
+            counts.append(total)
+            for key, row in body.items():
+                row.cells.append(cells.get(key, ""))
     kinds = " or ".join(dict.fromkeys(fit.interval for fit in fits.values()))
     if pvalues and "credible" in kinds:
         raise ValueError("A Bayesian fit has no p-values, so leave out pvalues=True.")
@@ -143,8 +135,30 @@ def tabulate_effects(
     notes += interaction_note((term.term for term in terms), shown)
     notes += [_fit_note(name, fit, shown) for name, fit in fits.items()]
     counted = " or ".join(dict.fromkeys(fit.counted for fit in fits.values())).capitalize()
+    if any(transition.counts for _, transition in named):
+        counted = "All"
     footer = [Row(term=counted, level="", cells=counts)]
     return EffectsTable(Grid(columns, body=list(body.values()), footer=footer, notes=notes))
+
+
+def _columns(
+    transition: TransitionEffects, digits: int, alpha: float, pvalues: bool
+) -> Iterator[tuple[str, dict[_RowKey, str], str]]:
+    """A transition's columns: each one's heading, its cells, and what stands at its foot."""
+    foot = f"{transition.events:,.0f}"
+    if (counts := transition.counts) is not None:
+        foot = ""
+        for j, heading in enumerate(["Events", "Time at risk", f"Rate per {counts.per:,g}"]):
+            yield heading, {key: row[j] for key, row in counts.by_level.items()}, counts.total[j]
+    kinds = {"": transition.terms}
+    if transition.crude is not None:
+        kinds = {"Crude ": transition.crude, "Adjusted ": transition.terms}
+    for kind, terms in kinds.items():
+        cells = {key: pair for term in terms for key, pair in _cells(term, digits).items()}
+        heading = f"{kind}{transition.measure.short} ({percent(alpha)} CI)"
+        yield heading, {key: estimate for key, (estimate, _) in cells.items()}, foot
+        if pvalues:
+            yield "p", {key: pvalue for key, (_, pvalue) in cells.items()}, ""
 
 
 def _stubs(terms: Sequence[TermEffects], shown: Sequence[str]) -> dict[_RowKey, tuple[str, str]]:

@@ -37,25 +37,29 @@ from semicompreg.reporting._numbers import percent
 #: More lines than this are set in several columns.
 _PAGE = 54
 _INDENT = "   "
+#: The points between two columns of text.
+_GAP = 14
 #: matplotlib's markers CARETLEFTBASE and CARETRIGHTBASE.
 _LEFT_ARROWHEAD, _RIGHT_ARROWHEAD = 8, 9
 
 
-class _Line(NamedTuple):
+class ForestLine(NamedTuple):
     label: str
     effect: Effect | None = None
+    #: The text of any further columns, after that of the estimate.
+    cells: Sequence[str] = ()
 
     @property
     def height(self) -> float:
         return 1 + 0.8 * self.label.count("\n")
 
 
-class _Block(NamedTuple):
+class ForestBlock(NamedTuple):
     """A transition's caption, and the lines under it."""
 
     style: int
     measure: Measure
-    lines: list[_Line]
+    lines: list[ForestLine]
 
     @property
     def height(self) -> float:
@@ -81,7 +85,19 @@ def plot_forest(
     if curves:
         notes.append(f"Curves are not shown: {'; '.join(dict.fromkeys(curves))}.")
     notes += interaction_note((term.term for term in terms), shown)
+    return draw_forest(blocks, digits=digits, alpha=alpha, ax=ax, notes=notes, headings=["Term"])
 
+
+def draw_forest(
+    blocks: Sequence[ForestBlock],
+    *,
+    digits: int,
+    alpha: float,
+    ax: AxesLike,
+    notes: list[str],
+    headings: Sequence[str],
+) -> Figure:
+    """``headings`` has that of the labels, and then those of the lines' further cells."""
     # Ratios and differences cannot share an axis.
     ratios = [block for block in blocks if block.measure.per is None]
     differences = [block for block in blocks if block.measure.per is not None]
@@ -95,10 +111,9 @@ def plot_forest(
             pieces = _columns(same_scale) if ax is None else [same_scale]
             columns += [(column, limits) for column in pieces]
 
-    lines = [line for block in blocks for line in block.lines]
-    numbers = [line.effect.text(digits) for line in lines if line.effect]
-    axis_width = 3.4 if len(columns) > 1 else 4
-    width = (_label_width(blocks) + text_width(numbers)) / 72 + axis_width
+    widths = _text_widths(blocks, headings[1:], digits)
+    axis_width = 3.4 if len(columns) > 1 or headings[1:] else 4
+    width = (_label_width(blocks) + sum(widths)) / 72 + axis_width
     rows = max(sum(block.height for block in column) for column, _ in columns)
     notes_height = 0.3 if notes else 0.0
     height = 1.0 + notes_height + rows * 1.5 * font_points() / 72
@@ -107,12 +122,13 @@ def plot_forest(
         figure.set_layout_engine("constrained", w_pad=0.2, h_pad=0.07)
     for (column, limits), axis in zip(columns, axes, strict=True):
         _draw_column(axis, column, limits, digits=digits, alpha=alpha)
+        _write_cells(axis, column, headings, widths)
         axis.set_ylim(rows - 0.8, -0.8)
     add_note(axes, " ".join(notes), own_figure=ax is None, pad=2 * font_points())
     return figure
 
 
-def _blocks(transitions: Sequence[TransitionEffects], shown: Sequence[str]) -> list[_Block]:
+def _blocks(transitions: Sequence[TransitionEffects], shown: Sequence[str]) -> list[ForestBlock]:
     """A block for each transition that has any line to show."""
     captions = list(dict.fromkeys(transition.caption for transition in transitions))
     measures = {transition.measure for transition in transitions if transition.terms}
@@ -126,11 +142,13 @@ def _blocks(transitions: Sequence[TransitionEffects], shown: Sequence[str]) -> l
         if several_ratios:
             caption += f" ({transition.measure.short})"
         style = captions.index(transition.caption)
-        blocks.append(_Block(style, transition.measure, [_Line(plain(caption, 40)), *lines]))
+        blocks.append(
+            ForestBlock(style, transition.measure, [ForestLine(plain(caption, 40)), *lines])
+        )
     return blocks
 
 
-def _term_lines(transition: TransitionEffects, shown: Sequence[str]) -> list[_Line]:
+def _term_lines(transition: TransitionEffects, shown: Sequence[str]) -> list[ForestLine]:
     """The lines of a transition's terms, in the order of ``shown``."""
     lines = []
     for name in shown:
@@ -139,22 +157,58 @@ def _term_lines(transition: TransitionEffects, shown: Sequence[str]) -> list[_Li
                 continue
             depth = 1
             if term.has_heading:
-                lines.append(_Line(_indented(term.label, depth)))
+                lines.append(ForestLine(indented(term.label, depth)))
                 depth = 2
-            lines += [_Line(_indented(effect.label, depth), effect) for effect in term.effects]
+            lines += [ForestLine(indented(effect.label, depth), effect) for effect in term.effects]
     return lines
 
 
-def _indented(text: str, depth: int) -> str:
+def indented(text: str, depth: int) -> str:
     return "\n".join(_INDENT * depth + line for line in plain(text, 40).split("\n"))
 
 
-def _label_width(blocks: Sequence[_Block]) -> float:
+def _label_width(blocks: Sequence[ForestBlock]) -> float:
     captions = text_width((block.lines[0].label for block in blocks), weight="bold")
     return max(captions, text_width(line.label for block in blocks for line in block.lines[1:]))
 
 
-def _columns(blocks: list[_Block]) -> list[list[_Block]]:
+def _text_widths(
+    blocks: Sequence[ForestBlock], headings: Sequence[str], digits: int
+) -> list[float]:
+    """In points, with the gap that follows: the width of the estimates, and of each other cell."""
+    lines = [line for block in blocks for line in block.lines]
+    widths = [text_width(line.effect.text(digits) for line in lines if line.effect)]
+    for j, heading in enumerate(headings):
+        widths[-1] += _GAP
+        cells = text_width(line.cells[j] for line in lines if line.cells)
+        widths.append(max(cells, text_width([heading], weight="bold")))
+    return widths
+
+
+def _placed(blocks: Sequence[ForestBlock]) -> list[list[tuple[float, ForestLine]]]:
+    """Each block's lines, with the height of each on the axis."""
+    placed = []
+    top = -0.5
+    for block in blocks:
+        heights = np.array([line.height for line in block.lines])
+        placed.append(list(zip(top + np.cumsum(heights) - heights / 2, block.lines, strict=True)))
+        top += block.height
+    return placed
+
+
+def _write_cells(
+    axis: Axes, blocks: Sequence[ForestBlock], headings: Sequence[str], widths: Sequence[float]
+) -> None:
+    _head_labels(axis, headings[0], margin=_label_width(blocks) + 6)
+    for j, heading in enumerate(headings[1:]):
+        write = partial(write_outside, axis, shift=(10 + sum(widths[: j + 1]), 0))
+        write(heading, at=(1, 1), xycoords="axes fraction", va="bottom", weight="bold")
+        for y, line in (pair for lines in _placed(blocks) for pair in lines):
+            if line.cells and line.cells[j]:
+                write(line.cells[j], at=(1, y), xycoords=("axes fraction", "data"), va="center")
+
+
+def _columns(blocks: list[ForestBlock]) -> list[list[ForestBlock]]:
     """The blocks, divided among as many as three columns if they are too long for one."""
     pages = math.ceil(sum(block.height for block in blocks) / _PAGE)
     count = min(pages, 3, len(blocks))
@@ -162,7 +216,7 @@ def _columns(blocks: list[_Block]) -> list[list[_Block]]:
     return [blocks[j : j + size] for j in range(0, len(blocks), size)]
 
 
-def _limits(blocks: Sequence[_Block]) -> tuple[float, float]:
+def _limits(blocks: Sequence[ForestBlock]) -> tuple[float, float]:
     """Limits of the axis that include the line of no effect. A ratio's interval may pass them."""
     null = blocks[0].measure.null
     effects = [line.effect for block in blocks for line in block.lines if line.effect]
@@ -183,18 +237,18 @@ def _limits(blocks: Sequence[_Block]) -> tuple[float, float]:
 
 
 def _draw_column(
-    axis: Axes, blocks: Sequence[_Block], limits: tuple[float, float], digits: int, alpha: float
+    axis: Axes,
+    blocks: Sequence[ForestBlock],
+    limits: tuple[float, float],
+    digits: int,
+    alpha: float,
 ) -> None:
     measures = list(dict.fromkeys(block.measure for block in blocks))
     measure = measures[0] if len(measures) == 1 else Measure("Ratio", "ratio")
-    placed: list[tuple[float, _Line]] = []
-    top = -0.5
-    for block in blocks:
-        heights = np.array([line.height for line in block.lines])
-        lines = list(zip(top + np.cumsum(heights) - heights / 2, block.lines, strict=True))
+    placed: list[tuple[float, ForestLine]] = []
+    for block, lines in zip(blocks, _placed(blocks), strict=True):
         _draw_intervals(axis, [(y, line.effect) for y, line in lines if line.effect], block, limits)
         placed += lines
-        top += block.height
     axis.axvline(measure.null, color=GREY, linewidth=0.8, zorder=0)
     # The major ticks are the estimates. Captions, headings and references are the minor ones.
     for minor in (False, True):
@@ -218,7 +272,6 @@ def _draw_column(
     for y, line in placed:
         if line.effect:
             write(line.effect.text(digits), at=(1, y), va="center", weight="normal")
-    _head_labels(axis, margin)
     if measure.per is None:
         ratio_scale(axis, "x")
     else:
@@ -228,7 +281,10 @@ def _draw_column(
 
 
 def _draw_intervals(
-    axis: Axes, rows: Sequence[tuple[float, Effect]], block: _Block, limits: tuple[float, float]
+    axis: Axes,
+    rows: Sequence[tuple[float, Effect]],
+    block: ForestBlock,
+    limits: tuple[float, float],
 ) -> None:
     tint = colour(block.style)
     marker = MARKERS[block.style % len(MARKERS)]
@@ -256,10 +312,10 @@ def _draw_intervals(
             axis.plot(edges, y[beyond], ls="", marker=head, color=tint, clip_on=False)
 
 
-def _head_labels(axis: Axes, margin: float) -> None:
+def _head_labels(axis: Axes, heading: str, margin: float) -> None:
     """Put the label of the vertical axis above the column of terms."""
     from matplotlib.transforms import ScaledTranslation
 
-    axis.set_ylabel("Term", rotation=0, ha="left", va="bottom", weight="bold")
+    axis.set_ylabel(heading, rotation=0, ha="left", va="bottom", weight="bold")
     inches = axis.figure.figure.dpi_scale_trans
     axis.yaxis.set_label_coords(0, 1, axis.transAxes + ScaledTranslation(-margin / 72, 0, inches))

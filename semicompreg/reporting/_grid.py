@@ -58,7 +58,17 @@ def _parts(grid: Grid, most: int) -> list[Grid]:
 
     The cuts are between its top headings where that is possible.
     """
-    starts = [j for j, headings in enumerate(grid.columns) if headings[-1] != "p"]
+    headings = [column[-1] for column in grid.columns]
+    is_estimate = [heading.endswith(" CI)") for heading in headings]
+    # An estimate keeps the counts before it and the test after it.
+    is_test = [heading in ("p", "p for interaction") for heading in headings]
+    starts = [
+        j
+        for j in range(len(headings))
+        if not is_test[j] and (j == 0 or is_estimate[j - 1] or is_test[j - 1])
+    ]
+    if sum(is_estimate) + sum(is_test) < len(headings):  # counts take as much room again
+        most = (most + 1) // 2
     if len(starts) <= most:
         return [grid]
     runs: list[list[int]] = []

@@ -1,6 +1,6 @@
 """True parameters, named as in a fit, and the design of a simulated cohort."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from numbers import Real
 
 import numpy as np
@@ -13,15 +13,26 @@ from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties
 from semicompreg.hazards._base import Baseline, Hazard, Window
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._request import read_time
+from semicompreg.simulation._trial import (
+    JOINED,
+    EventCount,
+    as_known_on,
+    dates_of_events,
+    read_event_count,
+)
 
 #: Rows to sample with replacement, or a function of (rng, size) that gives a dict of columns.
 PeopleSource = Frame | Callable[[np.random.Generator, int], Frame]
 #: A function of (rng, size) that gives a dict of arrays, with a column for each period.
 Changing = Callable[[np.random.Generator, int], Mapping[str, ArrayLike]] | None
+Batch = Callable[[pd.DataFrame, Floats, Floats], list[pd.DataFrame]]
 MAX_SUBJECTS = 10_000_000
 MAX_ROWS = 50_000_000
 #: The most people who are drawn at once.
 _BATCH = 200_000
+#: How often the follow-up is made longer, in search of enough events.
+_LENGTHENINGS = 10
 
 
 class Truth:
@@ -163,10 +174,26 @@ class Cohort:
         end: Draw | None,
         follow_up: Draw | None,
         rng: Seed,
+        accrual: Draw | None = None,
+        analysis_time: float | None = None,
+        analysis_events: EventCount = None,
     ) -> None:
         check_whole("n", n, 1, MAX_SUBJECTS)
-        if end is None and follow_up is None:
-            raise ValueError("Give end= or follow_up=, to say when subjects are censored.")
+        has_analysis = analysis_time is not None or analysis_events is not None
+        if end is None and follow_up is None and not has_analysis:
+            raise ValueError(
+                "Give end= or follow_up=, to say when subjects are censored; or for a trial, "
+                "analysis_time= or analysis_events=."
+            )
+        if accrual is not None and not has_analysis:
+            raise ValueError("accrual= needs analysis_time= or analysis_events=.")
+        self._accrual = 0.0 if has_analysis and accrual is None else accrual
+        self._analysis_time = np.inf
+        if analysis_time is not None:
+            self._analysis_time = read_time(analysis_time, "analysis_time")
+        self._events = None if analysis_events is None else read_event_count(analysis_events, n)
+        #: No one is followed for longer, while the date of the analysis is still to be found.
+        self._horizon = np.inf
         self._n = int(n)
         self._covariates = covariates
         self._entry = entry
@@ -202,7 +229,20 @@ class Cohort:
             stop = draw(self._end, "end", size, self.rng)
         if self._follow_up is not None:
             stop = np.minimum(stop, start + draw(self._follow_up, "follow_up", size, self.rng))
-        return frame, start, stop
+        if self._accrual is None:
+            return frame, start, stop
+        joined = draw(self._accrual, "accrual", size, self.rng)
+        if not callable(self._accrual):
+            joined *= self.rng.random(size)
+        if joined.max() >= self._analysis_time:
+            raise ValueError("analysis_time must be after the end of the accrual.")
+        longest = np.minimum(self._analysis_time - joined, self._horizon)
+        frame = beside(pd.DataFrame({JOINED: joined}), frame)
+        return frame, start, np.minimum(stop, start + longest)
+
+    def refuse_visits(self, visits: object) -> None:
+        if visits is not None and self._events is not None:
+            raise ValueError("analysis_events= does not go with visits=. Give analysis_time=.")
 
     def _batch_size(self, wanted: int, drawn: int, entered: int) -> int:
         """How many people to draw next, so that about ``wanted`` more enter.
@@ -217,9 +257,36 @@ class Cohort:
         """That many of the entrants, at random, since the covariates may come in order."""
         return self.rng.choice(entrants, wanted, replace=False)
 
-    def gather(
-        self, batch: Callable[[pd.DataFrame, Floats, Floats], list[pd.DataFrame]]
-    ) -> list[pd.DataFrame]:
+    def gather(self, batch: Batch) -> list[pd.DataFrame]:
+        """The frames of the whole cohort, as they stand at any analysis."""
+        if self._events is None:
+            return self._all_batches(batch)
+        kind, count = self._events
+        if self._end is None and self._follow_up is None and self._analysis_time == np.inf:
+            self._find_horizon(batch, kind, count)
+        first, *others = self._all_batches(batch)
+        dates = dates_of_events(first, kind)
+        date = float(min(dates[count - 1 : count].min(initial=np.inf), self._analysis_time))
+        if date == np.inf or date > self._horizon:
+            raise ValueError(
+                f"Only {(dates <= self._horizon).sum():,} of the {count:,} analysis_events happen. "
+                "Raise n, or give analysis_time= as the latest date."
+            )
+        first = as_known_on(first, date)
+        first.attrs["analysis_time"] = date
+        return [first, *(other[other["id"].isin(first["id"])] for other in others)]
+
+    def _find_horizon(self, batch: Batch, kind: Hashable, count: int) -> None:
+        """Set a follow-up that is several times what cohorts drawn for the purpose need."""
+        self._horizon = 1.0
+        for _ in range(_LENGTHENINGS):
+            dates = dates_of_events(self._all_batches(batch)[0], kind)
+            if len(dates) >= count:
+                self._horizon = 10 * max(self._horizon, dates[count - 1])
+                return
+            self._horizon *= 5
+
+    def _all_batches(self, batch: Batch) -> list[pd.DataFrame]:
         """Call ``batch`` until enough people have entered, and join the frames that it gives.
 
         ``batch`` takes people's covariates, entries and times of censoring. The ``id`` of its first

@@ -144,6 +144,9 @@ class Presentation:
         self._warn_unless_converged()
         return self._effects(alpha, ranked=False)
 
+    def table_effects(self, alpha: float) -> list[TransitionEffects]:
+        return self._effects(alpha, ranked=True)
+
     def _effects(self, alpha: float, ranked: bool) -> list[TransitionEffects]:
         check_alpha(alpha)
         estimate = partial(self._estimate, alpha)
@@ -339,7 +342,7 @@ class Presentation:
         elif fit.reference.df is not None:
             notes.append(f"Intervals use Student's t on {fit.reference.df:g} degrees of freedom.")
         kind = "credible" if fit.estimate.posterior else "confidence"
-        return FitEffects(self._effects(alpha, ranked=True), notes, self.wording.counted, kind)
+        return FitEffects(self.table_effects(alpha), notes, self.wording.counted, kind)
 
     def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""

@@ -14,6 +14,7 @@ from semicompreg.models.illness_death._generator import draw_lives
 from semicompreg.models.illness_death._transitions import ROUTES
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._observation import response_frame
+from semicompreg.simulation._trial import EventCount
 from semicompreg.simulation._truth import Cohort, PeopleSource, Truth, draw, listed_hazard, recorded
 
 
@@ -30,6 +31,9 @@ def simulate_additive(
     entry: Draw = 0.0,
     end: Draw | None = None,
     follow_up: Draw | None = None,
+    accrual: Draw | None = None,
+    analysis_time: float | None = None,
+    analysis_events: EventCount = None,
     prevalent: bool = False,
     rng: Seed = None,
 ) -> pd.DataFrame:
@@ -37,7 +41,17 @@ def simulate_additive(
 
     ``frailty_mean=None`` takes the mean from ``log_frailty_mean`` in `params`.
     """
-    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    cohort = Cohort(
+        n,
+        covariates,
+        entry=entry,
+        end=end,
+        follow_up=follow_up,
+        rng=rng,
+        accrual=accrual,
+        analysis_time=analysis_time,
+        analysis_events=analysis_events,
+    )
     truth = Truth(params)
     forms = read_baselines(baseline, list(ROUTES), "exponential")
     if read_sources(baseline, list(forms)):

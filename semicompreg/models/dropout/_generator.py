@@ -10,6 +10,7 @@ from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._generator import draw_cohort
 from semicompreg.models.illness_death._transitions import ROUTES_WITH_DROPOUT
 from semicompreg.simulation._observation import Visits
+from semicompreg.simulation._trial import EventCount
 from semicompreg.simulation._truth import Cohort, PeopleSource
 
 
@@ -24,6 +25,9 @@ def simulate_dropout(
     entry: Draw = 0.0,
     end: Draw | None = None,
     follow_up: Draw | None = None,
+    accrual: Draw | None = None,
+    analysis_time: float | None = None,
+    analysis_events: EventCount = None,
     prevalent: bool = False,
     visits: Visits = None,
     unseen_illness: bool = False,
@@ -35,7 +39,17 @@ def simulate_dropout(
     or with `unseen_illness` only at their visits. The columns are those of ``Surv3Interval``, and
     ``lost``.
     """
-    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    cohort = Cohort(
+        n,
+        covariates,
+        entry=entry,
+        end=end,
+        follow_up=follow_up,
+        rng=rng,
+        accrual=accrual,
+        analysis_time=analysis_time,
+        analysis_events=analysis_events,
+    )
     return draw_cohort(
         cohort,
         params,

@@ -189,6 +189,7 @@ class FineGrayFitter(DirectFitter[Subdistribution]):
     def counts_by_row(self, k: int) -> RowCounts:
         rows, sample = self.rows, self.spec.rows
         return RowCounts(
+            rows=sample.first_rows,
             matrix=self.matrix,
             events=1.0 * rows.has_event,
             time=rows.exit - rows.entry,

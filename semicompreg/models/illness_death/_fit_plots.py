@@ -16,7 +16,7 @@ from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._fitted_occupation import fitted_occupation
-from semicompreg.nonparametric._by_group import States
+from semicompreg.nonparametric._by_group import States, starting_points
 from semicompreg.nonparametric._observed import Observed, stays_of
 from semicompreg.nonparametric._unseen import onset_weights
 from semicompreg.prediction._prediction import Prediction
@@ -46,13 +46,9 @@ class ComparedCurves(NamedTuple):
 
 def while_followed(
     fitter: HazardFitter, fit: Fit, seen: Observed, compared: ComparedCurves
-) -> tuple[Prediction, pd.DataFrame]:
+) -> tuple[Prediction, list[pd.DataFrame]]:
     """The Aalen-Johansen estimate and the model's version, from the time with known states."""
     observed = States(seen, compared.steps, compared.start, compared.initial).estimates()
-    initial = compared.initial
-    if initial is None:
-        at_start = States(seen, times=compared.start, start=compared.start, initial=None)
-        initial = at_start.estimates().predicted.to_numpy()[0]
     sample = fit.spec.rows
     params = fit.estimate.params
     units = fit.units
@@ -60,23 +56,28 @@ def while_followed(
     censored = HazardFitter(replace(fitter.spec, sample=known), fitter.structure, fitter.action)
     lives = HazardSimulator(censored).lives(params)
     predictor, frailty = HazardSimulator(fitter).subjects(params)
-    fitted = fitted_occupation(
-        lives,
-        predictor.curves_of(slice(None)),
-        frailty,
-        units,
-        members=units.counts / sample.unit_counts[units.likelihood_unit],
-        initial=initial,
-        start=compared.start,
-        times=compared.times,
-        stay_weights=np.where(lives.spells.source == ILL, onset_weights(seen)[lives.subject], 1.0),
-    )
-    return observed, pd.DataFrame(fitted, compared.times, observed.predicted.columns)
+    weights = np.where(lives.spells.source == ILL, onset_weights(seen)[lives.subject], 1.0)
+    fitted = [
+        fitted_occupation(
+            lives,
+            predictor.curves_of(slice(None)),
+            frailty,
+            units,
+            members=units.counts / sample.unit_counts[units.likelihood_unit],
+            initial=initial,
+            start=compared.start,
+            times=compared.times,
+            stay_weights=weights * rows[lives.subject],
+        )
+        for rows, initial in starting_points(seen, compared.start, compared.initial)
+    ]
+    columns = observed.predicted.columns
+    return observed, [pd.DataFrame(group, compared.times, columns) for group in fitted]
 
 
 def as_recorded(
     fitter: HazardFitter, fit: Fit, seen: Observed, compared: ComparedCurves, visits: Visits
-) -> tuple[Prediction, pd.DataFrame]:
+) -> tuple[Prediction, list[pd.DataFrame]]:
     """The Aalen-Johansen estimate for diagnosis and death, in the data and in drawn cohorts.
 
     The times of diagnosis are known exactly, so nothing is imputed on either side.
@@ -104,19 +105,23 @@ def as_recorded(
         unit=np.zeros_like(person),
         copies=ones,
     )
+    people = fit.spec.rows.people.rows
+    drawn_from = pd.Index(people).get_indexer(np.concatenate([cohort.rows for cohort in cohorts]))
     drawn = replace(
         recorded,
         stays=stays,
         since=since,
-        by=pd.DataFrame(index=person),
+        by=seen.by.iloc[drawn_from],
         units=units,
         person=person,
     )
+    times = observed.predicted.index.get_level_values("time").unique()
     with quietly():
-        expected = States(
-            drawn, observed.predicted.index, compared.start, compared.initial
-        ).estimates()
-    return observed, expected.predicted
+        expected = States(drawn, times, compared.start, compared.initial).estimates().predicted
+    return observed, [
+        expected.iloc[first : first + len(times)].set_axis(times)
+        for first in range(0, len(expected), len(times))
+    ]
 
 
 def _concatenated(histories: list[Histories]) -> Histories:

@@ -18,6 +18,7 @@ from semicompreg.models.illness_death._transitions import ROUTES
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._moves import run
 from semicompreg.simulation._observation import Visits, at_visits, observe, response_frame
+from semicompreg.simulation._trial import EventCount
 from semicompreg.simulation._truth import Cohort, PeopleSource, Truth, recorded
 
 
@@ -92,6 +93,7 @@ def draw_cohort(
     status_known_at_exit: bool,
 ) -> pd.DataFrame:
     """The data of a cohort, with drop-out if the ``transitions`` include h4 and h5."""
+    cohort.refuse_visits(visits)
     truth = Truth(params)
     rng = cohort.rng
     dropout = len(transitions) > len(ROUTES)
@@ -146,6 +148,9 @@ def simulate_illness_death(
     entry: Draw = 0.0,
     end: Draw | None = None,
     follow_up: Draw | None = None,
+    accrual: Draw | None = None,
+    analysis_time: float | None = None,
+    analysis_events: EventCount = None,
     prevalent: bool = False,
     visits: Visits = None,
     rng: Seed = None,
@@ -171,7 +176,17 @@ def simulate_illness_death(
     subject_frailty : str or function, optional
         Beside `groups`: each subject's own frailty, with ``log_theta_subject``.
     entry, end, follow_up : float, or function of (rng, size)
-        Subjects are censored at ``end``, or ``follow_up`` after entry, whichever is first.
+        Subjects are censored at ``end``, or ``follow_up`` after entry, whichever is first. A late
+        ``entry`` is left truncation, and not the accrual of a trial.
+    accrual : float, or function of (rng, size), optional
+        The length of time over which a trial's subjects join it evenly, or their dates of joining.
+        The result has those dates as ``joined``. Each subject's own time still starts at `entry`.
+    analysis_time : float, optional
+        The date, since the trial opened, at which everyone is censored.
+    analysis_events : int or dict, optional
+        Censor everyone once so many have had a first event, or as in ``{"death": 300}``, unless
+        `analysis_time` comes first. Those who would join later are left out. The date is in the
+        result's ``attrs["analysis_time"]``.
     prevalent : bool
         Also admit those who are ill at entry.
     visits : float or function, optional
@@ -185,7 +200,17 @@ def simulate_illness_death(
         ``id``, ``L``, ``Y1``, ``d1``, ``Y2``, ``d2`` and the covariates. With visits,
         ``last_healthy`` and ``first_ill`` replace ``Y1``.
     """
-    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    cohort = Cohort(
+        n,
+        covariates,
+        entry=entry,
+        end=end,
+        follow_up=follow_up,
+        rng=rng,
+        accrual=accrual,
+        analysis_time=analysis_time,
+        analysis_events=analysis_events,
+    )
     if subject_frailty is not None and (groups is None or frailty is None):
         raise ValueError("subject_frailty= needs groups= and their frailty. Without, use frailty=.")
     return draw_cohort(

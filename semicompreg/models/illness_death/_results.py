@@ -224,6 +224,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         alpha: float = 0.05,
         ax: AxesLike = None,
         visits: Visits = None,
+        by: By = None,
     ) -> Figure:
         """The Aalen-Johansen estimate of each state's probability, and the model's version of it.
 
@@ -243,6 +244,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
             For an illness seen at visits, their schedule, as in ``simulate``. The plot is then of
             diagnosis and death, in the data and in cohorts that are drawn from the fit. So it is
             in the model of drop-out.
+        by : str or list of str, optional
+            Columns, such as the arm, to do all this in each group of.
         """
         fitter, fit = self._fitter, self._fit
         histories = fit.spec.rows.histories
@@ -250,7 +253,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         if not unseen.any() and not self._imputes_onsets:
             if visits is not None:
                 raise ValueError("Every onset in these data is exact, so leave out visits=.")
-            return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
+            return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax, by=by)
         fit.check_allows(Feature.PLOT_FIT)
         grid, start = self._observed_times(times, start)
         compared = ComparedCurves(
@@ -263,12 +266,12 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         only_the_lost = histories.lost[unseen].all() and not self._imputes_onsets
         if visits is not None or only_the_lost:
             observed, fitted = as_recorded(
-                fitter, fit, seen=self._observed(by=None), compared=compared, visits=visits
+                fitter, fit, seen=self._observed(by), compared=compared, visits=visits
             )
             captions = captions.relabelled(RECORDED_STATES, None)
         else:
             observed, fitted = while_followed(
-                fitter, fit, seen=self._without_a_model(by=None), compared=compared
+                fitter, fit, seen=self._without_a_model(by), compared=compared
             )
         lower, upper = observed.conf_int(alpha)
         return plot_fit((observed.predicted, lower, upper), fitted, captions, alpha, ax)

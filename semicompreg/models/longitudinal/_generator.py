@@ -14,6 +14,7 @@ from semicompreg.models.longitudinal._simulation import draw_intervals, within
 from semicompreg.models.longitudinal.likelihood._submodel import ROUTES
 from semicompreg.models.longitudinal.likelihood._trends import make_trend
 from semicompreg.simulation._observation import observe, response_frame
+from semicompreg.simulation._trial import EventCount
 from semicompreg.simulation._truth import (
     Changing,
     Cohort,
@@ -37,6 +38,9 @@ def simulate_longitudinal(
     entry: Draw = 0.0,
     end: Draw | None = None,
     follow_up: Draw | None = None,
+    accrual: Draw | None = None,
+    analysis_time: float | None = None,
+    analysis_events: EventCount = None,
     prevalent: bool = False,
     time_varying: Changing = None,
     rng: Seed = None,
@@ -52,7 +56,17 @@ def simulate_longitudinal(
     truth = Truth(params)
     if end is None:
         end = edges[-1]
-    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    cohort = Cohort(
+        n,
+        covariates,
+        entry=entry,
+        end=end,
+        follow_up=follow_up,
+        rng=rng,
+        accrual=accrual,
+        analysis_time=analysis_time,
+        analysis_events=analysis_events,
+    )
     count = len(edges) - 1
     cohort.check_rows(count)
     trends = [make_trend(form, edges) for form in for_each("baseline", baseline, "unstructured")]

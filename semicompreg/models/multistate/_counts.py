@@ -1,21 +1,34 @@
 """Reading a registry's table of events and exposure."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
-from semicompreg._util._types import Floats, Frame
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.frames._columns import read_numbers, read_times, tidy_states
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._table import Table
+from semicompreg.models.multistate._cells import BandCounts
 
 
-def read_counts(data: Frame) -> dict[tuple[Hashable, Hashable], tuple[Floats, Floats, Floats]]:
-    """For each pair of states: the edges of its bands, and their events and exposure."""
-    table = Table(data)
+class TransitionCounts(NamedTuple):
+    """One transition's rows of the table, and their totals by band."""
+
+    rows: Ints
+    band: Ints
+    events: Floats
+    exposure: Floats
+    totals: BandCounts
+
+
+def read_counts(
+    table: Table, may_repeat: bool
+) -> dict[tuple[Hashable, Hashable], TransitionCounts]:
+    """The counts of each pair of states. A band may have several rows if there are covariates."""
     names = ["from_state", "to_state"]
     ends = tidy_states([table[name] for name in names], names, [])
     numbers = {name: read_times(table[name], name, []) for name in ("events", "exposure")}
@@ -44,9 +57,14 @@ def read_counts(data: Frame) -> dict[tuple[Hashable, Hashable], tuple[Floats, Fl
         rows = np.flatnonzero([row_pair == pair for row_pair in pairs])
         edges = np.union1d(start[rows], stop[rows])
         band = np.searchsorted(edges, start[rows])
-        wrong = (edges[band + 1] != stop[rows]) | pd.Index(band).duplicated(keep=False)
-        cure = "Sum the table over its other columns first."
-        refuse_rows(wrong, table.index[rows], f"The bands of {pair} overlap or repeat", cure)
-        totals = [np.bincount(band, values[rows], len(edges) - 1) for values in (events, exposure)]
-        by_pair[pair] = (edges, totals[0], totals[1])
+        cure = "Give every row of a transition one of the same bands."
+        wrong = edges[band + 1] != stop[rows]
+        refuse_rows(wrong, table.index[rows], f"The bands of {pair} overlap", cure)
+        if not may_repeat:
+            cure = "Sum the table over its other columns first, or give a formula such as 'sex'."
+            wrong = pd.Index(band).duplicated(keep=False)
+            refuse_rows(wrong, table.index[rows], f"The bands of {pair} repeat", cure)
+        counts = events[rows], exposure[rows]
+        totals = BandCounts(edges, *(np.bincount(band, part, len(edges) - 1) for part in counts))
+        by_pair[pair] = TransitionCounts(rows, band, *counts, totals)
     return by_pair

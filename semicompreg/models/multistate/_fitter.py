@@ -11,31 +11,20 @@ from typing import Self, cast
 
 import numpy as np
 
-from semicompreg._util._types import Floats, Frame, Params, Saved
+from semicompreg._util._types import Floats, Params, Saved
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.data.frames._status import means_censoring
-from semicompreg.data.samples._inputs import Source
-from semicompreg.data.samples._sequence import read_transitions
 from semicompreg.fitting._estimate import Estimate
-from semicompreg.fitting._limits import check_parameters
-from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._specification import Specification
-from semicompreg.likelihood._coordinates import Coordinates
-from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Events, Spells
 from semicompreg.models.multistate._cells import (
     BandCounts,
-    CellBlock,
     closed_form,
     describe_empty_bands,
 )
-from semicompreg.models.multistate._counts import read_counts
 from semicompreg.models.multistate._structure import (
     SpellStructure,
     TransitionKey,
     name_of,
-    name_routes,
 )
 
 
@@ -43,50 +32,6 @@ class MultiStateFitter(HazardFitter):
     structure: SpellStructure
     structure_type: type[SpellStructure] = SpellStructure
     action_type: type[FrailtyAction] = FrailtyAction
-
-    @classmethod
-    def of_counts(cls, table: Frame) -> Self:
-        counts = read_counts(table)
-        sources = {source for source, _ in counts}
-        ends = dict.fromkeys(b for _, b in counts if means_censoring(b) and b not in sources)
-        counts = {pair: bands for pair, bands in counts.items() if pair[1] not in ends}
-        notes = [f"The counts of {end!r} were read as censoring, and left out." for end in ends]
-        states = list(dict.fromkeys(state for pair in counts for state in pair))
-        pairs = read_transitions(counts.keys(), states)
-        routes = name_routes(states, pairs)
-        structure = SpellStructure(
-            frailty=None,
-            frailty_at="entry",
-            last_time=max(edges[-1] for edges, _, _ in counts.values()),
-            states=states,
-            pairs=pairs,
-            routes=routes,
-            resets=[False] * len(pairs),
-            size=0,
-        )
-        cells = {
-            name: BandCounts(*bands) for name, bands in zip(routes, counts.values(), strict=True)
-        }
-        transitions = [cells[name].transition(name, route) for name, route in routes.items()]
-        check_parameters(transitions)
-        total = int(sum(transition.events for transition in transitions))
-        spec = Specification(
-            transitions,
-            Coordinates(transitions, None),
-            sample=None,
-            source=Source("counts", "formulaic", "events and exposure"),
-            nobs=total,
-            weighted=False,
-            notes=notes,
-        )
-        fitter = cls(spec, structure, FrailtyAction())
-        totals = [
-            (pair, events.sum(), round(exposure.sum(), 6))
-            for pair, (_, events, exposure) in counts.items()
-        ]
-        fitter.cells = cells
-        fitter.fingerprint = repr(totals)
-        return fitter
 
     @classmethod
     def load(cls, state: Saved) -> Self:
@@ -190,17 +135,6 @@ class MultiStateFitter(HazardFitter):
         if not self.is_closed_form:
             return super().report_boundaries(estimate)
         return describe_empty_bands(estimate)
-
-    @cached_property
-    def unpenalised(self) -> Problem:
-        if self.structure.size:
-            return super().unpenalised
-        block = CellBlock(list(self.cells.values()))
-        coordinates = self.spec.coordinates
-        likelihood = Likelihood(lambda keep: [(1.0, block)])
-        return self.under_constraints(
-            Problem(coordinates, likelihood, np.ones(len(coordinates.names)))
-        )
 
     def why_not_nested(self, restricted: Self) -> str | None:
         spec, structure = restricted.spec, restricted.structure

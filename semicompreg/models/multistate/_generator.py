@@ -17,6 +17,7 @@ from semicompreg.inference._lives import Arrow, MultiplicativeFrailty
 from semicompreg.models.multistate._structure import name_routes, read_resets
 from semicompreg.simulation._moves import DrawnMoves, run
 from semicompreg.simulation._observation import spell_frame, spells_between
+from semicompreg.simulation._trial import EventCount
 from semicompreg.simulation._truth import (
     Changing,
     Cohort,
@@ -43,6 +44,9 @@ def simulate_multistate(
     entry: Draw = 0.0,
     end: Draw | None = None,
     follow_up: Draw | None = None,
+    accrual: Draw | None = None,
+    analysis_time: float | None = None,
+    analysis_events: EventCount = None,
     changes: Sequence[float] | Floats = (),
     time_varying: Changing = None,
     visits: Draw | None = None,
@@ -74,7 +78,18 @@ def simulate_multistate(
         ``id``, ``start``, ``stop``, ``from_state``, ``to_state``, ``entered`` and the covariates;
         or with `visits`, ``id``, ``time``, ``state`` and the covariates.
     """
-    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    cohort = Cohort(
+        n,
+        covariates,
+        entry=entry,
+        end=end,
+        follow_up=follow_up,
+        rng=rng,
+        accrual=accrual,
+        analysis_time=analysis_time,
+        analysis_events=analysis_events,
+    )
+    cohort.refuse_visits(visits)
     truth = Truth(params)
     states: list[Hashable] = []
     pairs = read_transitions(transitions, states)

@@ -28,6 +28,7 @@ from semicompreg.data.samples._inputs import Environment, Formula, Partitioned, 
 from semicompreg.data.samples._sequence import Transitions
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
+from semicompreg.models.multistate._count_fitter import CountFitter
 from semicompreg.models.multistate._fitter import MultiStateFitter
 from semicompreg.models.multistate._predictions import MultiStatePredictions
 from semicompreg.models.multistate._preparation import MultiStateOptions, prepare_fitter
@@ -162,7 +163,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         return cls(**with_formula(locals()))
 
     @classmethod
-    def from_counts(cls, table: Frame) -> Self:
+    def from_counts(cls, table: Frame, formula: str | None = None) -> Self:
         """Piecewise constant intensities from events and exposure alone.
 
         Parameters
@@ -170,13 +171,17 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         table : data frame
             A row for each transition and band, with the columns ``from_state``, ``to_state``,
             ``events``, ``exposure`` and, unless there is one band, ``start`` and ``stop``.
+        formula : str, optional
+            A right-hand side of its other columns, such as ``"sex + region"``. A band then has a
+            row for each of their combinations, and the fit is a Poisson regression.
         """
-        return cls._of(MultiStateFitter.of_counts(table))
+        return cls._of(CountFitter.of(table, formula))
 
     @classmethod
     def _load(cls, state: Saved) -> HazardFitter:
-        kind = VisitFitter if "_exact" in state["options"] else MultiStateFitter
-        return kind.load(state)
+        if "_exact" in state["options"]:
+            return VisitFitter.load(state)
+        return (MultiStateFitter if state["options"]["_size"] else CountFitter).load(state)
 
     search_splines = search_splines
 

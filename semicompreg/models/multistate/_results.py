@@ -358,17 +358,20 @@ class MultiStateResults(HazardResults["MultiState"]):
         state: Hashable = None,
         alpha: float = 0.05,
         ax: AxesLike = None,
+        by: By = None,
     ) -> Figure:
         """The Aalen-Johansen estimate of each state's probability, and the model's version of it.
 
         That version takes, at each time, the mean fitted hazard of those then at risk. ``ax`` is
-        one Axes for each state, or one for all. With ``Panel`` it draws ``prevalence``, which is
-        of all the subjects and so takes no ``state``.
+        one Axes for each state, or one for all. ``by`` names columns to do this in each group of.
+        With ``Panel`` it draws ``prevalence``, which is of all the subjects and so takes no
+        ``state`` or ``by``.
         """
         if self._fitter.structure.has_paths:
-            return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
-        if state is not None:
-            raise ValueError("With Panel the plot is of all the subjects, so leave out state=.")
+            return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax, by=by)
+        if state is not None or by is not None:
+            name = "by" if state is None else "state"
+            raise ValueError(f"With Panel the plot is of all the subjects, so leave out {name}=.")
         table = self.prevalence(self._observed_times(times, start)[0], alpha=alpha)
         final = list(compress(self.model.states, self._fitter.structure.graph.final))
         return plot_prevalence(table, final, self._wording.captions, alpha, ax)

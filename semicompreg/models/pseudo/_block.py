@@ -11,7 +11,11 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.likelihood._paths import Link
-from semicompreg.models.pseudo._equation import MeanEquation
+from semicompreg.models.pseudo._equation import LINKS, MeanEquation
+
+
+class _ConstantVariance(Gaussian):
+    links = safe_links = list(LINKS.values())  # noqa: RUF012
 
 
 class MeanBlock:
@@ -22,7 +26,7 @@ class MeanBlock:
         intercepts = np.tile(np.eye(self.count), (self.size, 1))
         #: The working design, with each subject's times together.
         self.design = np.hstack([intercepts, equation.whitened(matrix).repeat(self.count, axis=0)])
-        family = Gaussian(equation.link, check_link=False)
+        family = _ConstantVariance(equation.link)
         self._glm = GLM(values.ravel() / equation.unit, self.design, family=family, hasconst=False)
         shares = (equation.means / equation.unit).clip(1e-3, 1 - 1e-3)
         #: About the variance of a value, so that the objective is on the scale of a likelihood.

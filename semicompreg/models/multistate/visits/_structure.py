@@ -113,10 +113,11 @@ class VisitStructure(SpellStructure):
     def with_windows_after_zero(
         self, sample: Sample, transitions: Sequence[Transition]
     ) -> list[Transition]:
-        """The transitions, with no smooth baseline seen from time 0 unless someone begins in it.
+        """The transitions, with no spline seen from time 0 unless someone begins in its state.
 
         A state that must first be reached is all but empty just after 0. Nothing would hold a
-        baseline that went on there with its own slope, and it could rise without limit.
+        smooth baseline that went on there with its own slope, and it could rise without limit.
+        Nor do the data tell the cumulative hazard since 0, which a Royston-Parmar curve models.
         """
         seen = sample.histories.take(sample.members[0])
         begun = np.isin([a for a, _ in self.pairs], seen.source[seen.entry == 0])
@@ -125,7 +126,8 @@ class VisitStructure(SpellStructure):
         for transition, owner in zip(transitions, owners, strict=True):
             window = transition.window
             is_empty = window.first == 0 and not begun[owners == owner].any()
-            if is_empty and isinstance(transition.baseline, Smooth):
+            baseline = transition.baseline
+            if is_empty and (isinstance(baseline, Smooth) or baseline._needs_the_origin):
                 window = window._replace(first=_INSTANT * window.last)
             moved.append(replace(transition, window=window))
         return moved

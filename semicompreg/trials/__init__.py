@@ -1,0 +1,1 @@
+"""Analyses of a trial that fit the package's models for the user."""
