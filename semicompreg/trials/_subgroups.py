@@ -19,7 +19,7 @@ from semicompreg._util._types import Column, Floats, Frame, Ints, Saved
 from semicompreg.base._model import AnyModel
 from semicompreg.base._results import AnyResults
 from semicompreg.data.formula._context import caller_namespace
-from semicompreg.data.formula._design import Design
+from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._parsing import evaluate_response, split_formula
 from semicompreg.data.formula._rank import whiten
 from semicompreg.data.frames._rows import counted
@@ -28,6 +28,7 @@ from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3
+from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.models.fine_gray._model import FineGray
 from semicompreg.models.illness_death._model import IllnessDeath
@@ -38,7 +39,7 @@ from semicompreg.summaries._effects import terms_of
 
 MAX_LEVELS = 20
 #: The columns that are added to a copy of the data.
-_LEVEL, _TREATED = "subgroup__level", "subgroup__treated_"
+_LEVEL, _TREATED, _OTHER = "subgroup__level", "subgroup__treated_", "subgroup__other_"
 
 
 class _Arms(NamedTuple):
@@ -86,30 +87,43 @@ def _read_arms(model: AnyModel, treatment: str | None, reference: Hashable) -> _
     return _Arms(term.text, term.name, (levels[1 - base], levels[base]), is_treated)
 
 
-def _right_side(
-    design: Design, matrix: Floats, arms: _Arms, level: Ints, treated: list[str]
-) -> str:
-    """One part of the formula, with the treatment by level, and a stratum for each level.
+def _needed(columns: dict[str, Floats], level: Ints) -> list[str]:
+    """The columns that neither the levels nor those before them determine."""
+    _, firsts, level = np.unique(level, return_index=True, return_inverse=True)
+    names = list(columns)
+    while names:
+        matrix = np.column_stack([columns[name] for name in names])
+        within = whiten(matrix - matrix[firsts][level])
+        needless = np.flatnonzero(within.constant | within.collinear)
+        if not len(needless):
+            break
+        del names[needless[-1]]
+    return names
 
-    A term that the levels determine in part joins the strata if it is a factor, and otherwise goes.
-    """
-    aside = design.parsed().aside
-    strata = [_LEVEL, *(text[text.index("(") + 1 : -1] for text in aside["strata"])]
-    kept = [*treated, *aside["offset"]]
-    known = (level >= 0) & ~np.isnan(matrix).any(axis=1)
-    _, firsts, level = np.unique(level[known], return_index=True, return_inverse=True)
-    differences = matrix[known] - matrix[known][firsts][level]
-    for term in terms_of(design):
-        if term.text in design.timed:
+
+class _Side(NamedTuple):
+    """One part of the formula, with the treatment by level, and a stratum for each level."""
+
+    text: str
+    #: The columns that it names, for the rows of the sample.
+    columns: dict[str, Floats]
+
+    @classmethod
+    def of(cls, k: int, part: Part, arms: _Arms, level: Ints, counts: RowCounts) -> "_Side":
+        design, _, matrix = part
+        if design.timed:
             raise ValueError("tv() does not go with subgroup_effects. Use strata() for that term.")
-        if term.text == arms.text:
-            continue
-        within = whiten(differences[:, design.terms[term.text]])
-        if not (within.constant.any() or within.collinear.any()):
-            kept.append(term.text)
-        elif term.coding is not None:
-            strata += [f"`{name}`" for name in term.variables]
-    return " + ".join([*kept, f"strata({', '.join(dict.fromkeys(strata))})"])
+        columns = {f"{_TREATED}{j}": arms.is_treated * (level == j) for j in range(level.max() + 1)}
+        for text, places in design.terms.items():
+            if text != arms.text and text not in design.smooth_terms:
+                columns |= {f"{_OTHER}{k}_{j}": matrix[:, j] for j in places}
+        rows = np.arange(len(level))[counts.rows][counts.time + counts.events > 0]
+        rows = rows[level[rows] >= 0]
+        needed = _needed({name: values[rows] for name, values in columns.items()}, level[rows])
+        aside = design.parsed().aside
+        strata = [_LEVEL, *(text[text.index("(") + 1 : -1] for text in aside["strata"])]
+        terms = [*needed, *design.smooth_terms, *aside["offset"], f"strata({', '.join(strata)})"]
+        return cls(" + ".join(terms), {name: columns[name] for name in needed})
 
 
 @dataclass(frozen=True)
@@ -128,15 +142,16 @@ class _Analysis:
         column[sample.table.in_frame(sample.rows)] = values
         return column
 
-    def _fit_by(self, level: Ints, with_both: list[int]) -> AnyResults:
-        spec = self.overall._fit.spec
+    def _fit_by(self, level: Ints) -> AnyResults:
+        spec, fitter = self.overall._fit.spec, self.overall._fitter
         columns = {_LEVEL: np.where(level < 0, np.nan, level)}
-        columns |= {f"{_TREATED}{j}": self.arms.is_treated * (level == j) for j in with_both}
         sides = [
-            _right_side(design, matrix, self.arms, level, list(columns)[1:])
-            for design, _, matrix in spec.rows.parts
+            _Side.of(k, part, self.arms, level, fitter.counts_by_row(k))
+            for k, part in enumerate(spec.rows.parts)
         ]
-        right = sides[0] if len(set(sides)) == 1 else " | ".join(sides)
+        for side in sides:
+            columns |= side.columns
+        right = " | ".join(side.text for side in sides)
         frame = self.frame.assign(**{name: self._for_frame(v) for name, v in columns.items()})
         options = self.options | self.overall._fitter.settled_options | {"missing": "drop"}
         with quietly():
@@ -180,10 +195,8 @@ class _Analysis:
                 f"{variable} has {len(labels):,} values, and the limit is {MAX_LEVELS}. Group a "
                 "measurement first, with pd.cut."
             )
-        treated = self.arms.is_treated
-        with_both = [j for j in range(len(labels)) if np.ptp(treated[level == j])]
-        fit = self._fit_by(level, with_both) if with_both else None
-        if fit is not None and not fit.converged:
+        fit = self._fit_by(level)
+        if not fit.converged:
             warn(
                 f"The fit by {variable} did not converge, so it has no effects.", ConvergenceWarning
             )
@@ -191,9 +204,10 @@ class _Analysis:
         for k, name in enumerate(self.overall._fit.spec.routes):
             effects: dict[int, dict[str, float]] = {}
             tested = np.nan
-            if fit is not None and fit.converged and name in fit._fit.spec.routes:
-                names = [fit._fit.spec.full_name(name, f"{_TREATED}{j}") for j in with_both]
-                picking = fit._fit.picking(names)
+            names = [fit._fit.spec.full_name(name, f"{_TREATED}{j}") for j in range(len(labels))]
+            with_both = [j for j, parameter in enumerate(names) if parameter in fit.params]
+            if fit.converged and with_both:
+                picking = fit._fit.picking([names[j] for j in with_both])
                 effects = dict(zip(with_both, self._effects(fit, picking), strict=True))
                 tested = _interaction(fit, picking)
             for j, label in enumerate(labels):
