@@ -247,7 +247,7 @@ def judge(seed: int, **changes: Any) -> Verdict:
         try:
             case = make(seed)
             fit = case._replace(options=case.options | changes).model().fit()
-            str(fit.summary())
+            summary = " ".join(str(fit.summary()).split())
         except scr.DataError:
             return Verdict("refused, with the cause")
         except Exception as error:
@@ -257,7 +257,11 @@ def judge(seed: int, **changes: Any) -> Verdict:
         if ConvergenceWarning in warned:
             return Verdict("no maximum, with the cause")
         return Verdict("FAULT: silent failure")
-    if not np.isfinite([fit.llf, *fit.bse.drop(fit.at_boundary, errors="ignore")]).all():
+    errors = fit.bse.drop(fit.at_boundary, errors="ignore")
+    if "Its spline's coefficients have no standard error" in summary:
+        variances = pd.Series(np.diag(fit.cov_params()), fit.params.index)
+        errors = errors.fillna(variances.filter(like=".spline_"))
+    if not np.isfinite([fit.llf, *errors]).all():
         return Verdict("FAULT: unexplained NaN")
     return _against_other_starts(fit, scr.BoundaryWarning in warned, np.random.default_rng(seed))
 

@@ -15,7 +15,7 @@ from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._spell_sample import SpellSample
-from semicompreg.direct._subjects import Subjects
+from semicompreg.direct._subjects import FollowedSubjects
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._boundaries import fate, levels_without_events
 from semicompreg.fitting._covariance import Estimator
@@ -71,8 +71,8 @@ class DirectFitter(Fitter[E]):
         return self.spec.transitions[0]
 
     @property
-    def subjects(self) -> Subjects:
-        return Subjects(self.spec.rows, self.graph)
+    def subjects(self) -> FollowedSubjects:
+        return FollowedSubjects(self.spec.rows, self.graph)
 
     @cached_property
     def matrix(self) -> Floats:

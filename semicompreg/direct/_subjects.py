@@ -37,7 +37,7 @@ from semicompreg.nonparametric._observed import By, Observed, grouping_of, group
 from semicompreg.nonparametric._reading import observed_in, sample_of
 
 
-class Subjects(NamedTuple):
+class FollowedSubjects(NamedTuple):
     """A sample with one design, and the states that its rows are in."""
 
     sample: Sample
@@ -48,7 +48,7 @@ class Subjects(NamedTuple):
         units = Units.of_rows(sample) if units is None else units
         return observed_in(sample, self.graph, units, grouping_of(sample, by))
 
-    def only(self, keep: Mask, reason: str, warns: bool) -> "Subjects":
+    def only(self, keep: Mask, reason: str, warns: bool) -> "FollowedSubjects":
         """The subjects that ``keep`` marks, with a note on the rest."""
         if keep.all():
             return self
@@ -100,7 +100,7 @@ class Subjects(NamedTuple):
 
 def read_subjects(
     endog: Response | Formula, exog: Frame, options: Saved, allowed_specials: Sequence[str] = ()
-) -> tuple[Subjects, Inputs]:
+) -> tuple[FollowedSubjects, Inputs]:
     """``options`` has the model's keywords that choose, join and weight the rows."""
     inputs = read_inputs(endog, exog, (Surv3, Spell, Surv), ["risk"], options["engine"])
     (side,) = inputs.covariates
@@ -123,7 +123,7 @@ def read_subjects(
             "s() does not go with a regression on the risk, since its penalty is chosen by a "
             "likelihood. Use a spline without one, such as cr(x, df=3, constraints='center')."
         )
-    subjects = Subjects(sample, graph)
+    subjects = FollowedSubjects(sample, graph)
     if not subjects.is_one_row_each:
         sample.unit_weights  # noqa: B018 (refuses weights that change)
         if varying := varying_within(sample.recorded, sample.subject_of_row):
@@ -135,7 +135,9 @@ def read_subjects(
     return subjects, inputs
 
 
-def as_recoded(event: Hashable, subjects: Subjects, inputs: Inputs, censored: object) -> Hashable:
+def as_recoded(
+    event: Hashable, subjects: FollowedSubjects, inputs: Inputs, censored: object
+) -> Hashable:
     """The event as a state. ``Surv`` calls a lone event "event", whatever its code."""
     if list(subjects.graph.states) != [EVENT_FREE, "event"] or pd.api.types.is_list_like(event):
         return event

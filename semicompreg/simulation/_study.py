@@ -14,6 +14,7 @@ from semicompreg._util._exceptions import DataError, check_alpha, suggest
 from semicompreg._util._machine import NO_WARNINGS
 from semicompreg._util._replicates import check_nrep, replicate, root_seed
 from semicompreg._util._types import Seed
+from semicompreg.data.frames._rows import first_few
 from semicompreg.reporting._notebook import as_html
 
 _COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
@@ -189,7 +190,8 @@ def _outcome_of(result: StudyFit | pd.DataFrame | None, names: list[str], alpha:
         table = result.tidy(alpha)[_COLUMNS]
     for name in names:
         if name not in table.index:
-            raise ValueError(f"truth has {name}, and the fit does not.{suggest(name, table.index)}")
+            hint = suggest(name, table.index) or f" It has {first_few(table.index)}."
+            raise ValueError(f"truth has {name}, and the fit does not.{hint}")
     chosen = table.loc[names]
     if len(chosen) != len(names):
         raise ValueError("fit returned several rows for one name in truth. Give each its own.")

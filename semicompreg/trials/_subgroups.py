@@ -212,7 +212,9 @@ class _Analysis:
                 tested = _interaction(fit, picking)
             for j, label in enumerate(labels):
                 counts = self._counts(k, level == j)
-                rows[name, variable, label] = (
+                # An index would take True for the 1 of another variable.
+                shown = str(label) if isinstance(label, bool | np.bool_) else label
+                rows[name, variable, shown] = (
                     counts | effects.get(j, {}) | {"p_interaction": tested}
                 )
         return rows
@@ -323,7 +325,9 @@ def _captions(
             ]
         )
     )
-    notes = [f"Effects are adjusted for {'; '.join(others)}."] if others else []
+    notes = [overall._presentation().wording.size()]
+    if others:
+        notes.append(f"Effects are adjusted for {'; '.join(others)}.")
     if fit.largest_variance:
         notes.append("They compare people of equal frailty.")
     if fit.covariance.kind != "nonrobust":

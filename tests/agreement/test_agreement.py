@@ -207,6 +207,7 @@ def test_draws_and_functions_with_wrong_errors_are_caught(study):
     wider = SimpleNamespace(
         params=fit.params,
         bse=1.5 * fit.bse,
+        cov_params=fit.cov_params,
         model=fit.model,
         draw=fit.draw,
         estimate=fit.estimate,

@@ -19,11 +19,19 @@ OPTIONS = {
     "AdditiveIllnessDeath": {"baseline": "exponential", "clock": "markov", "frailty": None},
     "MultiState": {"baseline": "exponential", "clock": "markov", "id": "id"},
     "LongitudinalBivariate": {"partition": [0, 3, 6, 9], "rule": "nearest"},
+    "FineGray": {},
+    "PseudoRegression": {"times": [3, 6]},
 }
 KINDS = {
     "PooledResults": lambda build: sc.pool([build(seed).fit() for seed in (1, 2, 3)]),
     "PosteriorResults": lambda build: build(0).fit_map(),
     "RegularizedResults": lambda build: build(0).fit_regularized(0.001),
+}
+REFUSED = {("AdditiveIllnessDeath", "RegularizedResults"): "fit_regularized does not go with addit"}
+REFUSED |= {
+    (name, kind): "that has no likelihood"
+    for name in ("FineGray", "PseudoRegression")
+    for kind in ("PosteriorResults", "RegularizedResults")
 }
 EVERYWHERE = ["params", "converged", "nobs", "model", "predict", "summary", "tidy", "set_labels"]
 EVERYWHERE += ["assess", "save", "load", "remove_data"]
@@ -62,8 +70,8 @@ def usual(name):
 
 @pytest.fixture(scope="module", params=KINDS)
 def derived(request, name):
-    if (name, request.param) == ("AdditiveIllnessDeath", "RegularizedResults"):
-        with pytest.raises(ValueError, match="fit_regularized does not go with additive"):
+    if refusal := REFUSED.get((name, request.param)):
+        with pytest.raises(ValueError, match=refusal):
             KINDS[request.param](builder(name))
         pytest.skip("this model has no such results")
     with expected_warnings():
@@ -116,7 +124,9 @@ def test_it_predicts_the_same_without_its_rows_and_from_a_file(derived):
     assert derived.model.endog is not None
     loaded = type(derived).load(io.BytesIO(file.getvalue()))
     assert loaded.model.endog is None
-    pd.testing.assert_frame_equal(loaded.predict({"x": 1}, [3]), before)
+    # Without its rows, a step function pools neighbouring events, so that no date can be read.
+    pooling = 0.01 if isinstance(derived.model, sc.FineGray) else 1e-8
+    pd.testing.assert_frame_equal(loaded.predict({"x": 1}, [3]), before, atol=pooling)
     with pytest.raises(TypeError, match=type(derived).__name__):
         sc.IllnessDeathResults.load(io.BytesIO(file.getvalue()))
 

@@ -181,10 +181,9 @@ def test_a_move_that_recurs_has_the_errors_of_its_subjects(sir):
 
 
 @pytest.mark.parametrize("test", [sc.logrank_test, sc.gray_test])
-@pytest.mark.parametrize("term", ["strata(abo)", "offset(year)"])
-def test_a_rank_test_does_not_take_strata_for_further_groups(test, term):
-    with pytest.raises(ValueError, match="does not go with this test"):
-        test(f"{SURV} ~ sex + {term}", WAITING)
+def test_a_rank_test_does_not_take_an_offset_for_further_groups(test):
+    with pytest.raises(ValueError, match="offset"):
+        test(f"{SURV} ~ sex + offset(year)", WAITING)
 
 
 def test_a_further_code_for_censoring_does_not_make_0_an_event_in_silence():

@@ -17,7 +17,7 @@ from semicompreg.data.formula._rank import describe_dependence
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.samples._inputs import Source
 from semicompreg.direct._fitter import DirectFitter
-from semicompreg.direct._subjects import Subjects, choose_event, note_on_censoring
+from semicompreg.direct._subjects import FollowedSubjects, choose_event, note_on_censoring
 from semicompreg.direct.subdistribution._block import SubdistributionBlock
 from semicompreg.direct.subdistribution._groups import censoring_groups
 from semicompreg.direct.subdistribution._risk_sets import CompetingRows
@@ -54,7 +54,7 @@ class Subdistribution(Transition):
         return f"unspecified, with Breslow's rule for ties{strata}"
 
 
-def first_events(subjects: Subjects) -> tuple[int, dict[Hashable, int]]:
+def first_events(subjects: FollowedSubjects) -> tuple[int, dict[Hashable, int]]:
     """The state that everyone starts in, and by each event's name the state that it leads to."""
     graph = subjects.graph
     if graph.is_illness_and_death:
@@ -69,7 +69,7 @@ def first_events(subjects: Subjects) -> tuple[int, dict[Hashable, int]]:
     return first, {graph.states[target]: target for target in targets}
 
 
-def follow(subjects: Subjects, event: Hashable, start: float) -> CompetingRows:
+def follow(subjects: FollowedSubjects, event: Hashable, start: float) -> CompetingRows:
     """Each subject's time in the first state after the start. It is empty for some."""
     first, targets = first_events(subjects)
     seen = while_known(subjects.observed())
@@ -113,7 +113,7 @@ class FineGrayFitter(DirectFitter[Subdistribution]):
     @blockwise()
     def place(
         cls,
-        subjects: Subjects,
+        subjects: FollowedSubjects,
         source: Source,
         *,
         event: Hashable,

@@ -91,9 +91,10 @@ class MultiStateResults(HazardResults["MultiState"]):
             the whole time spent in it.
         which : str
             "state_probabilities", "cumulative_incidence" (of having reached each state),
-            "survival" (of being in a state that has an exit), "time_in_state", "life_expectancy"
-            or "stay" (the time still to be spent in `state` before leaving it; for these two
-            `times` is optional), "hazard", "cumulative_hazard" or "explanatory_hazard_ratio".
+            "survival" (of being in a state that has an exit), "event_free_survival" (of having
+            made no move), "time_in_state", "life_expectancy" or "stay" (the time still to be spent
+            in `state` before leaving it; for these two `times` is optional), "hazard",
+            "cumulative_hazard" or "explanatory_hazard_ratio".
         start : float or str
             The time at which the state is known. It may name a column of `exog`, as may `state`,
             `onset` and `entry`, so that each row has its own. A time before a row's own start

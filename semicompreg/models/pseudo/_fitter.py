@@ -25,7 +25,7 @@ from semicompreg.models.pseudo._outcome import PseudoOutcome
 from semicompreg.nonparametric._observed import By
 from semicompreg.prediction._estimands import estimand_named
 
-#: Subjects times times times parameters.
+#: FollowedSubjects times times times parameters.
 MAX_CELLS = 200_000_000
 
 

@@ -16,7 +16,7 @@ from semicompreg.data.frames._rows import listed, refuse_rows
 from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.data.responses._endings import ends_early
 from semicompreg.data.samples._units import Units
-from semicompreg.direct._subjects import Subjects, choose_event
+from semicompreg.direct._subjects import FollowedSubjects, choose_event
 from semicompreg.nonparametric._horizons import Followed
 from semicompreg.nonparametric._observed import By, Observed, Stays
 from semicompreg.nonparametric._pseudo_values import jackknife_values
@@ -30,7 +30,7 @@ from semicompreg.nonparametric._quantities import (
 from semicompreg.prediction._request import read_grid, read_time
 
 MAX_TIMES = 50
-#: Subjects times times.
+#: FollowedSubjects times times.
 MAX_VALUES = 20_000_000
 #: The share of a cohort that others may stand for, though they are censored differently.
 _UNREPRESENTED = 0.05
@@ -66,7 +66,7 @@ def _refuse_unequal_follow_up(seen: Observed, part: SummedStates) -> None:
         )
 
 
-def _refuse_late_entry(subjects: Subjects, seen: Observed) -> None:
+def _refuse_late_entry(subjects: FollowedSubjects, seen: Observed) -> None:
     is_late = np.zeros(len(seen.person), dtype=bool)
     is_late[seen.stays.subject[opens(seen) & (seen.stays.start > 0)]] = True
     refuse_rows(
@@ -79,7 +79,7 @@ def _refuse_late_entry(subjects: Subjects, seen: Observed) -> None:
 
 @dataclass(frozen=True)
 class PseudoOutcome:
-    subjects: Subjects
+    subjects: FollowedSubjects
     #: The model's ``event``, ``which``, ``times``, ``start`` and ``state``.
     options: Saved
     part: SummedStates
@@ -87,7 +87,7 @@ class PseudoOutcome:
     @classmethod
     def read(
         cls,
-        subjects: Subjects,
+        subjects: FollowedSubjects,
         *,
         times: Times,
         event: Any,
@@ -127,7 +127,7 @@ class PseudoOutcome:
         return outcome
 
     @classmethod
-    def of(cls, subjects: Subjects, options: Saved) -> Self:
+    def of(cls, subjects: FollowedSubjects, options: Saved) -> Self:
         return cls(subjects, options, _summed_states(subjects.observed(), options)[0])
 
     @property
