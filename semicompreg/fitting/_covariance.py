@@ -166,7 +166,8 @@ def choose_estimator(
     def clustered(bread: Floats, params: Floats) -> Covariance:
         if are_few(count, options):
             return from_jackknife(*parts(bread, params, clusters), kind, clusters)
-        totals = np.array([np.bincount(clusters, column) for column in (scores(params) @ bread).T])
+        sums = [np.bincount(clusters, column) for column in (scores(params) @ bread).T]
+        totals = np.reshape(sums, (len(bread), count))  # a model may have no parameters
         factor = cluster_factor(count, sample.nobs, len(bread) - n_constraints, corrected)
         return Covariance(
             factor * totals @ totals.T,

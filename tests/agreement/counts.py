@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -492,6 +493,7 @@ def plot_of_diagnoses(study, ledger):
         return
     visits = VISIT if is_at_visits(study.case) else None
     figure = study.fit.plot_fit([3.1, 5.1, 7.9], start=2.0, visits=visits)
+    pyplot.close(figure)
     for axes in figure.axes:
         recorded, expected = (line.get_ydata() for line in axes.lines[:2])
         band = axes.collections[0].get_paths()[0].vertices[:, 1]

@@ -60,6 +60,15 @@ DEFAULTS = {
     "weights": [None, "sampling"],
     "clusters": [None, "few"],
 }
+#: The options of the methods that model no hazard.
+RISKS = {
+    "response": ["Surv3", "Spell", "Surv"],
+    "entry": [None, "origin"],
+    **{option: SAMPLE[option] for option in ("weights", "clusters", "engine")},
+    "censoring": [*SAMPLE["censoring"], "by covariate"],
+}
+DIRECT = RISKS | {"start": [None, "later"], "term": [None, "s", "offset", "tv"]}
+NO_SPECIALS = tuple(Refusal({"term": term}, (f"{term}()",)) for term in DIRECT["term"][1:])
 
 
 def _with_each(condition, **partners):
@@ -257,6 +266,18 @@ TABLES = {
         | {"baseline": ["weibull", "piecewise", "smooth"], "clock": [*CLOCKS, "mixed"]}
         | {"auto_clock": [True], "states": ["three", "four"]},
         slow=({"frailty": "gamma", "baseline": "smooth", "states": "four"},),
+    ),
+    "FirstTables": Table(RISKS),
+    "FineGray": Table(DIRECT, refusals=NO_SPECIALS),
+    "PseudoRegression": Table(
+        DIRECT
+        | {"which": ["cumulative_incidence", "state_probabilities", "time_in_state", "survival"]}
+        | {"link": [None, "log", "cloglog", "identity"]},
+        refusals=(
+            *NO_SPECIALS,
+            Refusal({"entry": "origin", "start": None}, ("start",)),
+            Refusal({"which": "time_in_state", "link": "cloglog"}, ("link",)),
+        ),
     ),
 }
 

@@ -2,19 +2,23 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 import semicompreg as sc
 
-from . import counts, routes
+from . import counts, direct, routes, tables
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
 from .ledger import IDENTITY, MISS, Ledger
+from .risks import RiskStudy
 from .truth import process_of, true_params
 
 SMALL = 600
 #: A repeat has this many times the subjects and the counted lives, which halves every limit.
 LARGER = 4
+#: The checks of each table whose methods model no hazard.
+WITHOUT_HAZARDS = {"FirstTables": tables, "FineGray": direct, "PseudoRegression": direct}
 
 
 def size_of(case):
@@ -97,18 +101,38 @@ def _run_checks(ledger, name, make_study, checks):
 
 
 def _run_large(case, ledger, size=None, scale=1):
-    checks = counts.checks_of(case) + routes.large_checks_of(case)
-    _run_checks(ledger, "the large cohort", lambda: large_study(case, ledger, size, scale), checks)
+    if case.model in WITHOUT_HAZARDS:
+        make_study = partial(RiskStudy.of, case, size or size_of(case), scale)
+        checks = WITHOUT_HAZARDS[case.model].LARGE_CHECKS
+    else:
+        make_study = partial(large_study, case, ledger, size, scale)
+        checks = counts.checks_of(case) + routes.large_checks_of(case)
+    _run_checks(ledger, "the large cohort", make_study, checks)
+
+
+def _run_small(case, ledger):
+    if case.model in WITHOUT_HAZARDS:
+        make_study = partial(RiskStudy.of, case, SMALL)
+        checks = WITHOUT_HAZARDS[case.model].SMALL_CHECKS
+    else:
+        make_study, checks = partial(small_study, case), routes.small_checks_of(case)
+    _run_checks(ledger, "the small cohort", make_study, checks)
+
+
+def _fit_small(case):
+    if case.model in WITHOUT_HAZARDS:
+        return direct.fit_of(RiskStudy.of(case, SMALL))
+    return small_study(case).fit
 
 
 def run_case(case, size=None):
     ledger = Ledger()
     if case.refusal:
         with ledger.check("refusal"):
-            ledger.refuses(lambda: small_study(case), case.refusal.words)
+            ledger.refuses(lambda: _fit_small(case), case.refusal.words)
         return ledger
     _run_large(case, ledger, size)
-    _run_checks(ledger, "the small cohort", lambda: small_study(case), routes.small_checks_of(case))
+    _run_small(case, ledger)
     return ledger
 
 

@@ -10,11 +10,12 @@ import pytest
 
 import semicompreg as sc
 
-from . import counts, gate, routes, run
+from . import counts, direct, gate, routes, run
 from .cover import Case, Refusal, Table, cover, holds
 from .ledger import CRASH, IDENTITY, MISS, REFUSAL, Ledger
 from .lives import END, live
 from .options import TABLES, cases, class_of
+from .risks import RiskStudy
 from .run import large_study, run_case, small_study
 from .truth import process_of
 
@@ -84,6 +85,12 @@ SLICE += [
     # With Gompertz hazards and a frailty, 5,000 subjects cannot tell the clocks apart.
     case_with("MultiState", frailty="gamma", baseline="weibull", clock="mixed", auto_clock=True),
 ]
+WITHOUT_HAZARDS = [
+    case_with("FirstTables", response="Spell", entry="origin", clusters="few"),
+    case_with("FineGray", entry="origin", weights="sampling", censoring="by covariate"),
+    case_with("FineGray", response="Surv", start="later", clusters="few"),
+    case_with("PseudoRegression", which="time_in_state", weights="frequency"),
+]
 
 
 def _marked(case):
@@ -97,6 +104,25 @@ def test_every_output_agrees(case):
     ledger = run_case(case, size=5_000)
     assert not ledger.failures, "\n".join(map(str, ledger.failures))
     assert ledger.comparisons > 300
+
+
+@pytest.mark.parametrize("case", WITHOUT_HAZARDS, ids=lambda case: case.model)
+def test_every_output_of_a_method_without_hazards_agrees(case):
+    ledger = run_case(case, size=4_000)
+    assert not ledger.failures, "\n".join(map(str, ledger.failures))
+    assert ledger.comparisons > 10
+
+
+def test_a_regression_that_leaves_out_the_censored_is_caught(monkeypatch):
+    study = RiskStudy.of(case_with("PseudoRegression", censoring="by covariate"), 20_000)
+    right = sc.PseudoRegression.from_formula
+    assert not failures_of(direct.against_the_truth, study)
+    monkeypatch.setattr(
+        sc.PseudoRegression,
+        "from_formula",
+        lambda formula, data, **options: right(formula, data[data.d2 == 1], **options),
+    )
+    assert kinds_of(failures_of(direct.against_the_truth, study)) == {MISS}
 
 
 @pytest.mark.parametrize("model", TABLES)
