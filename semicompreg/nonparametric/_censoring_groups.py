@@ -32,11 +32,17 @@ def binned(values: Floats, counts: Floats) -> Ints:
     """Ranks from 0 to below ``_BINS``. Equal values share one, and so do the missing."""
     known = np.isfinite(values)
     scale = np.abs(values[known]).max(initial=0.0) or 1.0
-    rank = np.unique(np.where(known, values / scale, -2.0).round(11), return_inverse=True)[1]
-    mass = np.bincount(rank, counts)
-    if len(mass) <= _BINS:
-        return rank
-    return (_BINS * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(np.intp)[rank]
+    keys = np.where(known, values / scale, -2.0).round(11)
+    if (counts == 1).all():  # a plain sort is several times as fast as one that keeps the order
+        distinct, mass = np.unique(keys, return_counts=True)
+    else:
+        distinct, rank = np.unique(keys, return_inverse=True)
+        mass = np.bincount(rank, counts)
+    bins = np.arange(len(mass))
+    if len(mass) > _BINS:
+        bins = (_BINS * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(np.intp)
+    firsts = np.flatnonzero(np.diff(bins, prepend=-1))
+    return bins[firsts][np.searchsorted(distinct[firsts], keys, side="right") - 1]
 
 
 def bins_of(covariates: Sequence[Floats], counts: Floats) -> Ints:
@@ -88,7 +94,7 @@ class CensoringGroups:
         if not bins or not tests:
             return None
         # Neighbouring cuts are much alike, so a covariate counts as at most eight tries.
-        tries = sum(min(len(np.unique(ranks)) - 1, 8) for ranks in bins)
+        tries = sum(min(int((np.bincount(ranks) > 0).sum()) - 1, 8) for ranks in bins)
         chance = 4 + 2 * np.log(tries)
         candidates = [(ranks, chance) for ranks in bins]
         if 1 < len(bins) < counts.sum() / _SMALLEST:

@@ -29,14 +29,25 @@ class _Products:
         while matrices.shape[1] > 1:
             matrices = matrices[:, :-1:2] @ matrices[:, 1::2]
             self._levels.append(matrices)
-        sequences, width = len(matrices), matrices.shape[-1]
-        whole = self._in_pieces(
-            np.tile(np.eye(width), (sequences, 1)),
-            np.arange(sequences).repeat(width),
-            np.zeros(sequences * width, dtype=int),
-            np.full(sequences * width, self._count),
-        )
-        self.whole = whole.reshape(sequences, width, width)
+        #: Sequences x (steps + 1): the product of the steps before each, and of those from it on.
+        self._before, self._after = self._from_the_ends()
+        self.whole = self._after[:, 0]
+
+    def _from_the_ends(self) -> tuple[Floats, Floats]:
+        """Each level's products come from those of the pairs, with at most one more step."""
+        sequences, _, width, _ = self._levels[0].shape
+        before = after = np.tile(np.eye(width), (sequences, 1, 1, 1))
+        for level in reversed(self._levels):
+            count = level.shape[1]
+            of_pairs = before, after
+            before, after = (np.empty((sequences, count + 1, width, width)) for _ in range(2))
+            before[:, ::2], after[:, ::2] = of_pairs
+            before[:, 1::2] = before[:, :-1:2] @ level[:, ::2]
+            if count % 2:
+                after[:, ::2] = after[:, ::2] @ level[:, -1:]
+                after[:, -1] = np.eye(width)
+            after[:, 1:-1:2] = level[:, 1::2] @ after[:, 2::2]
+        return before, after
 
     def _in_pieces(self, vectors: Floats, sequence: Ints, low: Ints, high: Ints) -> Floats:
         low = low.copy()
@@ -51,12 +62,16 @@ class _Products:
 
     def apply(self, vectors: Floats, sequence: Ints, low: Ints, high: Ints) -> Floats:
         """Each vector times the steps ``low <= k < high`` of its sequence."""
-        is_whole = high - low == self._count
-        for j, whole in enumerate(self.whole):
-            rows = np.flatnonzero(is_whole & (sequence == j))
-            vectors[rows] = vectors[rows] @ whole
-        rows = np.flatnonzero(~is_whole)
-        vectors[rows] = self._in_pieces(vectors[rows], sequence[rows], low[rows], high[rows])
+        opens, closes = low == 0, high == self._count
+        for chosen, products, end in (
+            (opens, self._before, high),
+            (~opens & closes, self._after, low),
+        ):
+            rows = np.flatnonzero(chosen)
+            matrices = products[sequence[rows], end[rows]]
+            vectors[rows] = np.einsum("ij,ijk->ik", vectors[rows], matrices)
+        if len(rows := np.flatnonzero(~opens & ~closes)):
+            vectors[rows] = self._in_pieces(vectors[rows], sequence[rows], low[rows], high[rows])
         return vectors
 
 
@@ -123,8 +138,8 @@ def jackknife_values(
     size, total = len(members), weights.sum()
     steps = _Steps(stays, weights[stays.subject], size, times, members if durations else None)
     readout = np.append(0.0 * members, 1.0) if durations else 1.0 * members
-    turn = pd.Series(stays.subject).groupby(stays.subject).cumcount().to_numpy()
     is_last = np.diff(stays.subject, append=-1) != 0
+    turn = np.arange(len(is_last)) - np.flatnonzero(np.roll(is_last, 1))[stays.subject]
     states = np.eye(len(readout))[stays.source[turn == 0]]
     estimate = weights @ states / total
     without = (total * estimate - one * states) / (total - one)

@@ -18,14 +18,21 @@ def sums_before(values: Floats) -> Floats:
     return running
 
 
+def _distinct(keys: Ints) -> tuple[Ints, Ints]:
+    """The distinct keys in order, and the place of each. Few possible keys need no sort."""
+    if keys.max() > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    is_used = np.bincount(keys) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
+
+
 class ChanceFollowed:
     def __init__(self, ranks: Ranks, leaves: Mask, group: Ints, weights: Floats) -> None:
         """Each spell has its ``ranks``, and either ``leaves`` by an event or is censored."""
         self._width = ranks.size + 1
         starts = np.minimum(ranks.start, ranks.stop - 1)
-        self._ends, place = np.unique(
-            np.concatenate([self._key(group, starts), self._key(group, ranks.stop)]),
-            return_inverse=True,
+        self._ends, place = _distinct(
+            np.concatenate([self._key(group, starts), self._key(group, ranks.stop)])
         )
         #: A spell is in the cells ``first <= c <= last``. Cell c ends at the c-th of the ends.
         self._first, self._last = place[: len(group)] + 1, place[len(group) :]
