@@ -28,8 +28,8 @@ class Observation:
     #: The log hazard ratios of censoring, for x and for z.
     censoring: tuple[float, float] = (0.0, 0.0)
     #: Some enter at 0, and the rest if they are free of events at a later time: a third of
-    #: everyone; or a share that falls with x and z; or, "thin", no one at 0.
-    entry: Literal["none", "late", "by covariates", "thin"] = "none"
+    #: everyone; or a share that falls with x and z.
+    entry: Literal["none", "late", "by covariates"] = "none"
     #: All with the event of interest are kept, and 40% of the rest, with the weight w.
     sampled: bool = False
     #: Clusters of five share x, and have related lives.
@@ -59,7 +59,6 @@ class Observation:
             "none": 1.0,
             "late": 1 / 3,
             "by covariates": special.expit(0.3 - 1.2 * x - 0.5 * z),
-            "thin": 0.0,
         }
         is_late = rng.random(len(x)) >= shares[self.entry]
         entry = is_late * rng.uniform(0, 0.4 * follow_up, len(x))

@@ -137,8 +137,7 @@ def logrank(rng: np.random.Generator, seen: Observation) -> Answers:
 def gray(rng: np.random.Generator, seen: Observation) -> Answers:
     """The groups have one incidence of event 1, though they differ in that of event 2."""
     data = risks_cohort(rng, seen, effects=(0, 0), ceilings=(0.25, 0.45, 0.65))
-    for name, rho in ("stratified", 0), ("stratified, rho = 1", 1):
-        yield size_of(name, scr.gray_test(f"{RISKS} ~ x + strata(s)", data, rho=rho).pvalue.iloc[0])
+    yield size_of("stratified", scr.gray_test(f"{RISKS} ~ x + strata(s)", data).pvalue.iloc[0])
 
 
 def subgroups(rng: np.random.Generator, seen: Observation) -> Answers:
@@ -165,10 +164,18 @@ def _regress(model: Any, formula: str, data: pd.DataFrame, seen: Observation, **
     return model.from_formula(formula, data, **options, **more).fit(cluster=cluster)
 
 
-def _effects_and_risk(fit: Any, ceiling: float = 0.45) -> Answers:
-    table = fit.tidy()
+def _coefficient(fit: Any, term: str) -> pd.Series:
+    lower, upper = fit.conf_int().loc[term]
+    return pd.Series({"estimate": fit.params[term], "ci_lower": lower, "ci_upper": upper})
+
+
+def _effects(fit: Any) -> Answers:
     for term, truth in EFFECTS.items():
-        yield interval(term, truth, table.loc[term])
+        yield interval(term, truth, _coefficient(fit, term))
+
+
+def _effects_and_risk(fit: Any, ceiling: float = 0.45) -> Answers:
+    yield from _effects(fit)
     row = fit.get_prediction({"x": 1, "z": 0.5, "s": 2}, times=1).summary_frame().iloc[0]
     truth = incidence(1, EFFECTS["x"] + 0.5 * EFFECTS["z"], ceiling)
     yield interval("predicted risk", truth, row, "predicted")
@@ -185,6 +192,14 @@ def fine_gray_in_strata(rng: np.random.Generator, seen: Observation) -> Answers:
     return _effects_and_risk(fit, ceiling=0.65)
 
 
+def matched_pairs(rng: np.random.Generator, seen: Observation) -> Answers:
+    """Each stratum is a pair, whatever the size of the cohort."""
+    data = risks_cohort(rng, seen)
+    data["pair"] = np.arange(len(data)) // 2
+    fit = _regress(scr.FineGray, f"{RISKS} ~ x + z + strata(pair)", data, seen, event=1)
+    yield from _effects(fit)
+
+
 def pseudo_incidence(rng: np.random.Generator, seen: Observation) -> Answers:
     options = {"event": 1, "times": [0.5, 1], "link": "cloglog"}
     data = risks_cohort(rng, seen)
@@ -199,10 +214,10 @@ def pseudo_states(rng: np.random.Generator, seen: Observation, start: float = 0)
     regress = partial(_regress, scr.PseudoRegression, f"{ILLNESS} ~ x", data, seen, start=start)
     fit = regress(times=start + HORIZON, event="ill", which="state_probabilities")
     truth = logit(ARMS[1].ill(HORIZON)) - logit(ARMS[0].ill(HORIZON))
-    yield interval("alive and ill, log odds ratio", truth, fit.tidy().loc["x"])
+    yield interval("alive and ill, log odds ratio", truth, _coefficient(fit, "x"))
     fit = regress(times=start + HORIZON, event="ill", which="time_in_state")
     truth = area_under(ARMS[1].ill, HORIZON) - area_under(ARMS[0].ill, HORIZON)
-    yield interval("mean time ill, difference", truth, fit.tidy().loc["x"])
+    yield interval("mean time ill, difference", truth, _coefficient(fit, "x"))
 
 
 class Design(NamedTuple):
@@ -213,19 +228,18 @@ class Design(NamedTuple):
 
 PLAIN, LATE = Observation(), Observation(entry="late")
 SAMPLED, CLUSTERED = Observation(sampled=True), Observation(clustered=True)
+SAMPLED_CLUSTERS = Observation(sampled=True, clustered=True)
 ALL_THREE = Observation(entry="late", sampled=True, clustered=True)
 BY_X, BY_BOTH = Observation(censoring=(1.2, 0.0)), Observation(censoring=(1.0, 0.5))
 
 DESIGNS = {
     "rates: late entry": Design(rates, LATE),
-    "rates: weights": Design(rates, SAMPLED),
-    "rates: clusters": Design(rates, CLUSTERED),
+    "rates: weights, clusters": Design(rates, SAMPLED_CLUSTERS),
     "curves: plain": Design(curves, PLAIN),
     "curves: late entry": Design(curves, LATE),
-    "curves: weights": Design(curves, SAMPLED),
-    "curves: clusters": Design(curves, CLUSTERED),
+    "curves: weights, clusters": Design(curves, SAMPLED_CLUSTERS),
     "compare_groups: late entry, weights, clusters": Design(comparisons, ALL_THREE),
-    "follow-up: plain": Design(follow_up, Observation(size=200)),
+    "follow-up: plain": Design(follow_up, Observation(size=200), 2000),
     "bands: plain": Design(bands, Observation(size=200)),
     "log-rank: censoring by x": Design(logrank, BY_X),
     "log-rank: late entry, weights, clusters": Design(logrank, ALL_THREE),
@@ -237,6 +251,7 @@ DESIGNS = {
     "FineGray: late entry": Design(fine_gray, LATE),
     "FineGray: entry by x and z": Design(fine_gray, Observation(entry="by covariates")),
     "FineGray: strata": Design(fine_gray_in_strata, PLAIN),
+    "FineGray: strata that are pairs": Design(matched_pairs, PLAIN),
     "FineGray: weights": Design(fine_gray, SAMPLED),
     "FineGray: clusters": Design(fine_gray, CLUSTERED),
     "pseudo-values: plain": Design(pseudo_states, PLAIN),

@@ -15,6 +15,7 @@ from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._spell_sample import SpellSample
+from semicompreg.data.samples._units import Units
 from semicompreg.direct._subjects import FollowedSubjects
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._boundaries import fate, levels_without_events
@@ -100,6 +101,10 @@ class DirectFitter(Fitter[E]):
         if str(cov_type).lower() == "nonrobust":
             check_together({Feature.NONROBUST, *self.features})
         return super().estimator(cov_type, cov_kwds)
+
+    def lacking_terms(self, residuals: Floats, units: Units) -> Floats:
+        """Rows whose products complete a sandwich of the subjects' residuals; by default none."""
+        return residuals[:0]
 
     def afresh(self, sample: Sample) -> Self:
         """The same subjects with other covariates. Nothing else draws a sample for these models."""

@@ -298,9 +298,9 @@ def logrank_test(
     """For each transition, the log-rank test that the groups on the right have equal hazards.
 
     With ``strata(a, b)`` in the formula, groups are compared within strata. With `weights`,
-    `cluster` or moves that can recur, it is the robust score test. A subject's group may change
-    from one of their spells to the next (Mantel and Byar's test). The other arguments are those of
-    ``nelson_aalen``.
+    `cluster` or moves that can recur, it is the robust score test, with a variance that allows for
+    small strata. A subject's group may change from one of their spells to the next (Mantel and
+    Byar's test). The other arguments are those of ``nelson_aalen``.
 
     Parameters
     ----------

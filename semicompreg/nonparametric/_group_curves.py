@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask
-from semicompreg.nonparametric._occupation import AtTime, Occupation
+from semicompreg.nonparametric._occupation import AtTime, Occupation, is_one_cluster
 from semicompreg.nonparametric._quantities import SummedStates, is_continued
 from semicompreg.reporting._captions import RiskSet
 
@@ -25,6 +25,7 @@ class GroupCurves:
         self.stays = self._seen.stays
         size = len(whole.moves)
         self._occupation = Occupation(self.stays, size, whole.initial, start, self._seen.units)
+        self._has_errors = not is_one_cluster(self._seen.units, self.stays.subject)
 
     @property
     def units(self) -> Ints:
@@ -36,6 +37,8 @@ class GroupCurves:
         is_each_state = np.array_equal(self.members, np.eye(len(self._moves)))
         sums = 1.0 * self.members
         for at in self._occupation.at(times, self._durations, self._moves):
+            if not self._has_errors:
+                at = at._replace(influence=np.full_like(at.influence, np.nan))
             if is_each_state:
                 yield at
             else:

@@ -7,6 +7,7 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Stays
+from semicompreg.nonparametric._occupation import is_one_cluster
 from semicompreg.nonparametric._risk_sets import RiskSets
 
 _CELLS = 4_000_000
@@ -45,6 +46,8 @@ class Increments:
             influence = -sets.over_spells(weights * self.jump[:, None])
             influence[sets.event] += weights[sets.slot]
             variance[block] = ((by_unit @ influence) ** 2).sum(axis=0)
+        if is_one_cluster(self.units, self.subject):
+            variance[:] = np.nan
         return value, np.sqrt(variance)
 
     def cumulative(self, times: Floats) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ import pandas as pd
 from semicompreg._util._types import Floats
 from semicompreg.nonparametric._rank_tests import ComparedGroups, RankTest, share
 from semicompreg.nonparametric._risk_sets import RiskSets
+from semicompreg.nonparametric._small_strata import lacking_terms
 from semicompreg.nonparametric._unseen import while_known
 
 
@@ -41,7 +42,14 @@ def logrank(compared: ComparedGroups, resetting: Sequence[str]) -> RankTest:
             residuals -= member * sets.over_spells(emphasis * jumps)[:, None]
             residuals[sets.event] += at_events
             terms = units.uncorrected().totals(rows) @ residuals
-            variance = terms.T @ terms
+            lacking = lacking_terms(
+                residuals,
+                stratum=compared.stratum[rows],
+                units=units.take(rows),
+                sets=sets,
+                at_risk=sets.at_risk(units.counts[rows]),
+            )
+            variance = terms.T @ terms + lacking.T @ lacking
         else:
             spread = emphasis**2 * events * share(total - events, total - 1)
             variance = np.diag(spread @ means) - means.T * spread @ means

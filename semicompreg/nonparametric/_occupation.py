@@ -166,6 +166,18 @@ def _by_interval(stays: Ints, steps: Ints, edges: Ints) -> list[Ints]:
     return np.split(stays[order], np.cumsum(np.bincount(interval, minlength=len(edges))))
 
 
+def is_one_cluster(units: Units, rows: Ints) -> bool:
+    """Whether these rows are all in one cluster, and so have no robust error. It warns if so."""
+    if units.clusters is None or not len(rows) or np.ptp(units.unit[rows]):
+        return False
+    warn(
+        "Some standard errors are NaN, since all who are at risk in a group are in one cluster, "
+        "and it takes several to show a scatter. Merge groups, or leave out cluster=.",
+        DataWarning,
+    )
+    return True
+
+
 def warn_if_thin(sets: RiskSets, counts: Floats) -> None:
     at_risk, leaving = sets.at_risk(counts), sets.at_events(counts)
     later = np.maximum.accumulate(at_risk[::-1])[::-1]

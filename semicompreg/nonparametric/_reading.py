@@ -44,7 +44,10 @@ def _sample_of_spells(inputs: Inputs, options: Saved) -> tuple[Sample, StateGrap
     spells, states, pairs = read_graph(
         inputs.response, options.get("transitions"), options.get("censored")
     )
-    if isinstance(spells, Surv) and options.get("id") is None and options.get("tie_shift") is None:
+    rounding = options.get("rounding", "exact")
+    # Where times may be rounded, an exit at 0 must stay there, to show the unit and the direction.
+    is_as_recorded = rounding == "exact" and options.get("tie_shift") is None
+    if isinstance(spells, Surv) and options.get("id") is None and is_as_recorded:
         spells = spells._just_after_0()
     sample = prepare_spells(
         spells._relabelled(inputs.table.index),
@@ -56,7 +59,7 @@ def _sample_of_spells(inputs: Inputs, options: Saved) -> tuple[Sample, StateGrap
         entered=options.get("entered"),
         resets=[False] * len(pairs),
         has_frailty=False,
-        rounding=options.get("rounding", "exact"),
+        rounding=rounding,
         **row_options(options),
     )
     return sample, StateGraph.of(states, pairs)

@@ -16,6 +16,9 @@ from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._rank import describe_dependence
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.samples._inputs import Source
+from semicompreg.data.samples._units import Units
+from semicompreg.fitting._covariance import Covariance, Estimator
+from semicompreg.nonparametric._small_strata import lacking_terms
 from semicompreg.direct._fitter import DirectFitter
 from semicompreg.direct._subjects import FollowedSubjects, choose_event, note_on_censoring
 from semicompreg.direct.subdistribution._block import SubdistributionBlock
@@ -181,6 +184,28 @@ class FineGrayFitter(DirectFitter[Subdistribution]):
         block = self.block
         likelihood = Likelihood(lambda keep: [(1.0, block if keep is None else block.among(keep))])
         return self.under_constraints(Problem(self.spec.coordinates, likelihood, block.weights))
+
+    def lacking_terms(self, residuals: Floats, units: Units) -> Floats:
+        sets = self.block.sets
+        at_risk = sets.at_risk(units.counts)
+        return lacking_terms(residuals, self.rows.stratum, units, sets.plain, at_risk)
+
+    def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
+        """The sandwich, with what it lacks in small strata. A jackknife lacks nothing."""
+        sandwich = super().estimator(cov_type, cov_kwds)
+        if not self.equation.strata:
+            return sandwich
+
+        def completed(bread: Floats, params: Floats) -> Covariance:
+            covariance, sample = sandwich(bread, params), self.spec.rows
+            if covariance.is_jackknife:
+                return covariance
+            units = Units.of_rows(sample, covariance.clusters).take(sample.first_rows)
+            influences = self.estimating_scores(params) @ bread / units.weights[:, None]
+            terms = self.lacking_terms(influences, units)
+            return covariance._replace(matrix=covariance.matrix + terms.T @ terms)
+
+        return completed
 
     @blockwise()
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:

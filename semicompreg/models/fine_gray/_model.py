@@ -48,7 +48,8 @@ class FineGray(Model[FineGrayResults, Never]):
     -----
     After a competing event at T, a subject stays at risk with the weight b(t) / b(T), where b is
     the number at risk over the Kaplan-Meier estimate of having had no event. Standard errors are
-    sandwiches that allow for b being an estimate. For clusters, use ``fit(cluster=)``.
+    sandwiches that allow for b being an estimate, and for small strata such as matched sets. For
+    clusters, use ``fit(cluster=)``.
 
     References
     ----------

@@ -51,7 +51,7 @@ class FineGrayResults(Results["FineGray", Literal["cumulative_incidence"]]):
             Finding(
                 check="constant effect",
                 subject=term,
-                test=test_added(self._fit, scores, added[:, columns], own, cross[columns]),
+                test=test_added(fitter, self._fit, scores, added[:, columns], own, cross[columns]),
                 problem=f"The subdistribution hazard ratio of {term} changes with time",
                 cure="It is then an average that depends on the follow-up. Put a factor in "
                 "strata(), or use PseudoRegression at the time that matters.",

@@ -34,6 +34,8 @@ MAX_TIMES = 50
 MAX_VALUES = 20_000_000
 #: The share of a cohort that others may stand for, though they are censored differently.
 _UNREPRESENTED = 0.05
+#: The change from leaving out less than this share of a mean weight would be lost in rounding.
+_LEAST_LEFT_OUT = 1e-6
 
 
 def _summed_states(seen: Observed, options: Saved) -> tuple[SummedStates, Hashable]:
@@ -203,7 +205,8 @@ class PseudoOutcome:
         sample, times = self.subjects.sample, self.times
         weights = sample.unit_weights
         # With sampling weights, as much of each subject is left out as the lightest one weighs.
-        one = float((weights / sample.unit_counts).min())
+        each = weights / sample.unit_counts
+        one = float(max(each.min(), _LEAST_LEFT_OUT * np.average(each, weights=sample.unit_counts)))
         values = np.empty((self.size, len(times)))
         of_stays = groups[self.stays.subject]
         for chosen in pd.Series(of_stays).groupby(of_stays).indices.values():
