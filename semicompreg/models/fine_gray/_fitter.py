@@ -17,14 +17,13 @@ from semicompreg.data.formula._rank import describe_dependence
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._units import Units
-from semicompreg.fitting._covariance import Covariance, Estimator
-from semicompreg.nonparametric._small_strata import lacking_terms
 from semicompreg.direct._fitter import DirectFitter
 from semicompreg.direct._subjects import FollowedSubjects, choose_event, note_on_censoring
 from semicompreg.direct.subdistribution._block import SubdistributionBlock
 from semicompreg.direct.subdistribution._groups import censoring_groups
 from semicompreg.direct.subdistribution._risk_sets import CompetingRows
 from semicompreg.fitter._row_counts import RowCounts
+from semicompreg.fitting._covariance import Covariance, Estimator
 from semicompreg.fitting._joined_jumps import JumpEvents
 from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._problem import Problem
@@ -36,6 +35,7 @@ from semicompreg.likelihood._paths import Events, Spells
 from semicompreg.likelihood._tally import Tally
 from semicompreg.likelihood._transition import Transition
 from semicompreg.nonparametric._observed import By
+from semicompreg.nonparametric._small_strata import lacking_terms
 from semicompreg.nonparametric._unseen import while_known
 
 _OTHER_EVENTS = (

@@ -47,7 +47,9 @@ class PseudoRegressionResults(Results["PseudoRegression", Occupied]):
 
         def test(columns: Floats) -> Test:
             added = block.summed(first[:, None] * columns)
-            return test_added(self._fitter, self._fit, scores, added, own, (columns.T * second) @ block.design)
+            return test_added(
+                self._fitter, self._fit, scores, added, own, (columns.T * second) @ block.design
+            )
 
         effects = block.design[:, block.count :] @ working[block.count :]
         findings = [
