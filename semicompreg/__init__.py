@@ -21,6 +21,7 @@ from semicompreg.base._spline_search import SplineSearch
 from semicompreg.base._storage import _restore as _restore  # every saved fit names it here
 from semicompreg.base._storage import load
 from semicompreg.cross_validation._cross_validation import cross_validate
+from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.data.registry._adtte import surv3_from_adtte
 from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
 from semicompreg.data.registry._splitting import split_spells
@@ -101,6 +102,7 @@ __all__ = [
     "Gompertz",
     "IllnessDeath",
     "IllnessDeathResults",
+    "LifeTable",
     "LikelihoodRatioTest",
     "LongitudinalBivariate",
     "LongitudinalBivariateResults",

@@ -1,10 +1,17 @@
-"""Five public data sets from the R package survival (LGPL 2 or later; see NOTICE here)."""
+"""Six public data sets from the R package survival (LGPL 2 or later; see NOTICE here)."""
 
 from importlib import resources
 
 import pandas as pd
 
-__all__ = ["load_colon", "load_mgus2", "load_nafld", "load_pbc", "load_transplant"]
+__all__ = [
+    "load_colon",
+    "load_mgus2",
+    "load_nafld",
+    "load_pbc",
+    "load_transplant",
+    "load_us_life_table",
+]
 
 
 def load_colon() -> pd.DataFrame:
@@ -114,6 +121,23 @@ def load_transplant() -> pd.DataFrame:
     version 2 or later.
     """
     return _read("transplant.csv")
+
+
+def load_us_life_table() -> pd.DataFrame:
+    """The death rates of the United States from 1940 to 2014, in the form that ``LifeTable`` takes.
+
+    Returns
+    -------
+    DataFrame
+        ``rate`` is the deaths per person-year, by ``age`` (0 to 109), ``year`` and ``sex``
+        (F or M).
+
+    Notes
+    -----
+    The tables are those of the National Center for Health Statistics. They are ``survexp.us`` of
+    the R package survival, under the LGPL, version 2 or later. There the rates are per day.
+    """
+    return _read("us_life_table.csv.gz")
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -1,0 +1,139 @@
+"""The death rate that a life table gives each of some rows, as a function of the study's time."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import ExtrapolationWarning, warn
+from semicompreg._util._notes import Count, Message, Note
+from semicompreg._util._types import Floats, Ints, Rows, Saved
+from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.life_tables._reading import Cells
+from semicompreg.data.registry._dates import OLDEST
+
+#: In years. A time this soon after a birthday or a New Year is on it, but for rounding.
+_INSTANT = 1e-7
+#: Rates that are carried on for more years than this are a guess.
+_STALE = 15
+#: The inverse of a cumulative hazard is sought within this many years.
+_HORIZON = 1024.0
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationRates:
+    """Times and rates are in the response's unit.
+
+    An array of times has these rows along its first axis, or a first axis of length 1.
+    """
+
+    cells: Cells
+    #: The length of the response's unit of time, in years.
+    unit: float
+    #: Each row's group in the table, and its age and its date at time 0, in years.
+    group: Ints
+    age: Floats
+    year: Floats
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def take(self, rows: Rows) -> Self:
+        return replace(self, group=self.group[rows], age=self.age[rows], year=self.year[rows])
+
+    def state(self) -> Saved:
+        """What belongs to the rows. The rest is the table's."""
+        return {"group": self.group, "age": self.age, "year": self.year}
+
+    def _beside(self, times: Floats) -> tuple[Ints, Floats, Floats]:
+        """The group, the age and the date, shaped to broadcast against the times."""
+        shape = (-1,) + (1,) * (times.ndim - 1)
+        return self.group.reshape(shape), self.age.reshape(shape), self.year.reshape(shape)
+
+    def rate(self, times: Floats | float) -> Floats:
+        """The rate just before each time, or just after time 0."""
+        years = np.asarray(times) * self.unit
+        group, age, year = self._beside(years)
+        years = np.maximum(years - _INSTANT, _INSTANT)
+        return self.cells.grid.rate(group, age + years, year + years) * self.unit
+
+    def since_birth(self, times: Floats | float) -> Floats:
+        """The cumulative hazard up to each time. Only its differences mean anything."""
+        years = np.asarray(times) * self.unit
+        group, age, year = self._beside(years)
+        return self.cells.grid.since_birth(group, year - age, age + years)
+
+    def cumulative(self, start: Floats | float, stop: Floats | float) -> Floats:
+        """The exact integral of the rate from each start to each stop."""
+        first, last = self.since_birth(start), self.since_birth(stop)
+        depth = max(first.ndim, last.ndim)
+        first, last = (v.reshape(v.shape + (1,) * (depth - v.ndim)) for v in (first, last))
+        return last - first
+
+    def time_of(self, start: Floats | float, cumulative: Floats) -> Floats:
+        """When each row's integral from its start reaches that value; infinite if it never does."""
+        target = self.since_birth(start) + cumulative
+        low, step = np.zeros(len(self)) + start, _HORIZON / self.unit
+        is_reached = self.since_birth(low + step) >= target
+        for _ in range(48):
+            step /= 2
+            low += step * (self.since_birth(low + step) < target)
+        return np.where(is_reached, low + step, np.inf)
+
+    def first_changes(self) -> Floats:
+        """Rows x 2: the times of the first birthday and New Year. Each recurs every 1 / unit."""
+        return (1 - np.column_stack([self.age, self.year]) % 1) / self.unit
+
+    def check_start(self, start: Floats | float, index: pd.Index) -> None:
+        """Refuse time that comes before the table's first age or year."""
+        years = np.asarray(start) * self.unit + _INSTANT
+        for key, values, first in (
+            ("age", self.age, self.cells.ages[0]),
+            ("year", self.year, self.cells.years[0]),
+        ):
+            refuse_rows(
+                values + years < first,
+                index,
+                f"Follow-up begins before the life table's first {key}, {first:g},",
+                f"Check {key}=, which is the {key} at time 0, or extend the table.",
+            )
+
+    def check_follow_up(self, start: Floats, stop: Floats, index: pd.Index) -> list[Message]:
+        """Refuse observed follow-up that does not fit the table, and note any that outlasts it."""
+        oldest = self.age + stop * self.unit
+        refuse_rows(
+            oldest > OLDEST,
+            index,
+            f"By the life table, the age at exit is above {OLDEST}, and up to {oldest.max():.0f},",
+            "If the times are not in years, give LifeTable unit='days' or unit='months'. If they "
+            "are ages, give it age=0, and the date of birth as year=.",
+        )
+        self.check_start(start, index)
+        overrun = self.year + stop * self.unit - self.cells.years[1]
+        if np.mean(overrun > _STALE) > 0.1:
+            warn(
+                f"Follow-up goes on for up to {overrun.max():.0f} years after the life table ends, "
+                f"in {self.cells.years[1] - 1:g}. Check LifeTable's unit=, and that its year= is "
+                "the date at time 0, or use a later table.",
+                ExtrapolationWarning,
+            )
+        return self.notes(stop)
+
+    def notes(self, stop: Floats | float) -> list[Message]:
+        """Which of the table's ends the rows pass by these times."""
+        years = np.asarray(stop) * self.unit - _INSTANT
+        notes: list[Message] = []
+        for key, values, end in (
+            ("age", self.age, self.cells.ages[1]),
+            ("year", self.year, self.cells.years[1]),
+        ):
+            if beyond := int(np.sum(values + years > end)):
+                notes.append(
+                    Note(
+                        f"The life table's last {key} is {end - 1:g}. Its rates hold beyond it in ",
+                        Count(beyond, "row"),
+                        ".",
+                    )
+                )
+        return notes
