@@ -33,6 +33,7 @@ class Feature(StrEnum):
     CONSTRAINTS = "constraints"
     PENALTY = "a penalty"
     DIRECT = "a regression on the risk itself"
+    EXCESS_HAZARD = "a model with expected="
     # The data
     PANEL = "Panel"
     DASK = "a Dask frame"
@@ -61,6 +62,8 @@ class Feature(StrEnum):
     KENDALL_TAU = "kendall_tau"
     RANK_GROUPS = "rank_groups"
     PLOT_FIT = "plot_fit"
+    RESIDUALS = "resid_martingale or plot_schoenfeld"
+    PREDICTION = "A prediction"
     PATH = "path="
     SIMULATE = "simulate"
     COMPARE_FITS = "compare_fits"
@@ -136,6 +139,40 @@ CONFLICTS = [
         cure="Use baseline='weibull' or 'gompertz', fix a loading with fit_constrained(), or use "
         "fit_map().",
     ),
+    # Life tables
+    Conflict(
+        [Feature.COX],
+        [Feature.EXCESS_HAZARD],
+        reason="a step function has no hazard to add to the table's",
+        cure=_SMOOTH,
+    ),
+    Conflict([Feature.ADDITIVE], [Feature.EXCESS_HAZARD], cure="Give those terms as ratios."),
+    Conflict([Feature.WEIGHTED_INTERVALS], [Feature.EXCESS_HAZARD], cure="Use 'exact'."),
+    Conflict(
+        [Feature.PANEL],
+        [Feature.EXCESS_HAZARD],
+        cure="For an illness that is seen at visits, use IllnessDeath with Surv3Interval.",
+    ),
+    Conflict([Feature.DASK], [Feature.EXCESS_HAZARD], cure="Call its compute() first."),
+    Conflict(
+        [Feature.FIT_IMPUTED],
+        [Feature.EXCESS_HAZARD],
+        cure="Impute in another way, and give the fits to pool().",
+    ),
+    Conflict(
+        [Feature.RESIDUALS, Feature.PLOT_FIT, Feature.RANK_GROUPS],
+        [Feature.EXCESS_HAZARD],
+        reason="it would count the population's deaths as the excess",
+        cure="Use check(), test_proportional_hazards() or predict_frailty(), or compare the fit "
+        "with net_survival().",
+    ),
+    Conflict(
+        [Feature.KENDALL_TAU],
+        [Feature.EXCESS_HAZARD],
+        reason="the frailty does not act on the population's deaths",
+        cure="Report theta.",
+    ),
+    Conflict([Feature.PREDICTION], [Feature.EXCESS_HAZARD], cure="Use hazard_ratios()."),
     # States seen at visits
     Conflict(
         [Feature.COX],

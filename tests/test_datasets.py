@@ -40,5 +40,5 @@ def test_every_file_is_credited():
     folder = resources.files(datasets)
     names = [file.name for file in folder.iterdir() if ".csv" in file.name]
     notice = (folder / "NOTICE").read_text()
-    assert len(names) == 6
+    assert len(names) == 7
     assert [name for name in names if name not in notice] == []

@@ -77,6 +77,7 @@ def test_drift(fitter: HazardFitter, fit: Fit, transform: str) -> ProportionalHa
     }
     scores: dict[int, Scores] = {k: check.scores for k, check in checks.items()}
     special = excess or any(t.design.smooth_terms or t.timing.terms for t in transitions)
+    special = special or fit.spec.expected is not None
     inside = bool(fit.spec.distribution or special or fitter.structure.has_unseen(sample))
     if inside:
         units = fit.score_units
@@ -91,6 +92,8 @@ def test_drift(fitter: HazardFitter, fit: Fit, transform: str) -> ProportionalHa
         lost = np.isin(t.coefficient_names, fit.at_boundary) if inside else check.lost
         beta = fit.picking(t.coefficient_names) @ fit.estimate.params
         tests |= tests_by_term(t, beta, t.whitening.rotation, scores.get(k), lost, units)
+        if fit.spec.is_excess_hazard(t.name):  # its residuals are those of all deaths
+            continue
         labels = [sample.index[check.rows].to_flat_index(), check.times]
         index = pd.MultiIndex.from_arrays(labels, names=["row", "time"])
         residuals[t.name] = pd.DataFrame(
@@ -136,6 +139,8 @@ def unlike_groups(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     sample, people = fit.spec.rows, fit.spec.rows.people
     if not (fit.spec.distribution and sample.has_groups) or fitter.structure.has_unseen(sample):
         return []
+    if fit.spec.expected:
+        return []
     residuals = martingale_residuals(fitter, fit.estimate.params)
     size = len(people.unit_labels)
     findings = []
@@ -171,13 +176,16 @@ def changing_effects(fitter: HazardFitter, fit: Fit) -> list[Finding]:
                 name,
                 Test(*table.loc[name]),
                 f"The effect of {term} in {transition} changes with time",
-                _cure_for_drift(term, names[0], excess, term in timed[transition]),
+                _cure_for_drift(term, names[0], excess, term in timed[transition], fit),
             )
         )
     return findings
 
 
-def _cure_for_drift(term: str, first: str, excess: bool, timed: bool) -> str:
+def _cure_for_drift(term: str, first: str, excess: bool, timed: bool, fit: Fit) -> str:
+    if fit.spec.expected:  # it has no residuals to look at
+        cure = "Give its tv() knots= or more cuts=" if timed else f"Write tv({term})"
+        return f"Its estimate is then an average. {cure} in that transition."
     look = f"Look at plot_schoenfeld({first!r})"
     if timed:
         return f"Its tv() does not follow that. {look}, and give it knots= or more cuts=."
@@ -188,6 +196,7 @@ def _cure_for_drift(term: str, first: str, excess: bool, timed: bool) -> str:
 @blockwise()
 def martingale_residuals(fitter: HazardFitter, params: Floats) -> pd.DataFrame:
     spec, sample, paths = fitter.spec, fitter.spec.rows, fitter.observed
+    spec.check_allows(Feature.RESIDUALS)
     fitter.structure.warn_if_imputed(sample)
     person = sample.person_of_row
     frailty = _frailties(fitter, params)
@@ -296,6 +305,7 @@ def drifts(
 ) -> list[Residuals]:
     """The residuals of these coefficients, or of these transitions; by default of all."""
     fit, captions, labelled = shown.fit, shown.wording.captions, shown.parameter_labels
+    fit.check_allows(Feature.RESIDUALS)
     known = {name: key for key, frame in test.residuals.items() for name in frame}
     chosen = list(known) if names is None else []
     for wanted in names or []:

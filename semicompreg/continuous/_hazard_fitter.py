@@ -23,6 +23,7 @@ from semicompreg.continuous._anonymous import (
     rounded,
     with_few_at_risk,
 )
+from semicompreg.continuous._life_table import why_tables_differ
 from semicompreg.continuous._placement import baseline_forms, place_transitions, read_forms, tally
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.continuous._thin_starts import smooth_where_thin
@@ -591,6 +592,7 @@ class HazardFitter(Fitter[Transition]):
         if self.spec.coordinates.loadings and not small.frailty:
             return "loadings mean nothing without a frailty, so the test has no known distribution"
         reason = reason or full.why_not_nested(small, constant)
+        reason = reason or why_tables_differ(self.spec, restricted.spec)
         if reason:
             return reason
         if small.frailty not in (None, full.frailty):

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._types import Floats, Frame, Ints
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_jobs import RowHazards, job_in_memory
@@ -31,6 +32,7 @@ class HazardPredictions(Predictions[HazardFitter]):
         steps: FittedSteps = None,
     ) -> Job:
         spec, structure = self.fitter.spec, self.fitter.structure
+        spec.check_allows(Feature.PREDICTION)
         if request.path and not structure.allows_paths:
             raise ValueError(
                 "A path of covariates needs a model whose covariates may change, and this one's "

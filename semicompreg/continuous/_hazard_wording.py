@@ -6,6 +6,7 @@ import numpy as np
 
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.likelihood._transition import Transition
+from semicompreg.reporting._effects import Measure
 from semicompreg.summaries._wording import Wording
 
 
@@ -41,6 +42,27 @@ class HazardWording(Wording[Transition]):
         if failed:
             notes.append(f"The clocks could not be compared, so {', '.join(failed)} is Markov.")
         return notes
+
+    def _has_excess_ratios(self, name: str) -> bool:
+        return self.spec.is_excess_hazard(name) and super().ratio_label(name) == "HR"
+
+    def measure(self, transition: Transition) -> Measure | None:
+        if self._has_excess_ratios(transition.name):
+            return Measure("EHR", "excess hazard ratio")
+        return super().measure(transition)
+
+    def ratio_label(self, name: str) -> str:
+        return "EHR" if self._has_excess_ratios(name) else super().ratio_label(name)
+
+    def legend(self, level: str, theta: float) -> list[str]:
+        notes = super().legend(level, theta)
+        if self.spec.expected is None:
+            return notes
+        deaths = " and ".join(self.spec.expected.deaths)
+        note = f"In {deaths}, the hazard is the life table's plus the excess that is modelled."
+        if any(t.ratio_names and self._has_excess_ratios(t.name) for t in self.spec.transitions):
+            note += " EHR is the excess hazard ratio: the HR of that excess alone."
+        return [*notes, note]
 
     @property
     def diagram_states(self) -> list[Hashable]:

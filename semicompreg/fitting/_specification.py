@@ -19,6 +19,7 @@ from semicompreg._util._types import Floats, Params, Rows, Saved
 from semicompreg.data.formula._joined_design import AdditiveDesign, withholding_objects
 from semicompreg.data.frames._lazy import IN_MEMORY
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.life_tables._matching import Expected, MatchedRows
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._roles import NO_ROLES, Roles, refuse_to_redraw
@@ -73,6 +74,8 @@ class Specification(Generic[E]):
     censoring_weights: bool = False
     #: Whether what is maximised only stands for some estimating equations.
     estimating_equations: bool = False
+    #: Any life table, to whose hazard of death the model's is an excess.
+    expected: Expected | None = None
 
     @classmethod
     def of(
@@ -87,6 +90,7 @@ class Specification(Generic[E]):
             weighted=sample.weights is not None,
             notes=list(sample.notes),
             time_unit=sample.time_unit,
+            expected=sample.matched.expected if sample.matched else None,
         )
 
     @classmethod
@@ -100,6 +104,11 @@ class Specification(Generic[E]):
         if sample is None:
             notes = [without_labels(note) for note in notes]
         constraints = state.get("held")
+        expected = Expected.from_state(state["expected"]) if "expected" in state else None
+        if sample and expected:
+            rows = state["sample"]["matched"]
+            matched = MatchedRows.from_state(rows, expected, state["time_unit"])
+            sample = replace(sample, matched=matched)
         return cls(
             transitions=transitions,
             coordinates=coordinates,
@@ -111,6 +120,7 @@ class Specification(Generic[E]):
             roles=NO_ROLES if state["roles"] is None else Roles(**state["roles"]),
             constraints=constraints and UserConstraints(*constraints),
             time_unit=state["time_unit"],
+            expected=expected,
         )
 
     def state(self) -> Saved:
@@ -129,7 +139,11 @@ class Specification(Generic[E]):
             "time_unit": self.time_unit,
             "roles": self.roles._asdict(),
             "held": self.constraints and tuple(self.constraints),
-        }
+        } | ({"expected": self.expected.state()} if self.expected else {})
+
+    def is_excess_hazard(self, transition: str) -> bool:
+        """Whether the model's hazard of this transition comes on top of a life table's."""
+        return self.expected is not None and transition in self.expected.deaths
 
     @property
     def rows(self) -> Sample:
@@ -161,6 +175,7 @@ class Specification(Generic[E]):
                 Feature.FREQUENCY_WEIGHTS: sample is not None and sample.freq_weights is not None,
                 Feature.CENSORING_WEIGHTS: self.censoring_weights,
                 Feature.DIRECT: self.estimating_equations,
+                Feature.EXCESS_HAZARD: self.expected,
             }
         )
 

@@ -72,6 +72,8 @@ def as_replica(
     people = sample.people
     if people.weights is not None:
         columns |= {"weights": people.weights}
+    if people.matched is not None:
+        columns = people.matched.columns() | columns
     others = {name: column for name, column in columns.items() if name not in response}
     return sample, response.set_axis(people.index).assign(**others)
 

@@ -10,7 +10,7 @@ from semicompreg._util._exceptions import DataError, DataWarning, check_choice, 
 from semicompreg._util._types import Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._recording import Unit
-from semicompreg.data.rounding._direction import BEFORE, LifeTable, log_odds_of_down
+from semicompreg.data.rounding._direction import BEFORE, ExitTable, log_odds_of_down
 from semicompreg.data.rounding._grid import TimeGrid, find_grid, is_coarse, may_be_coarse
 from semicompreg.data.rounding._intervals import units_followed, with_intervals
 from semicompreg.data.rounding._order import rank_subjects
@@ -213,9 +213,9 @@ def _entries_on_grid(grid: TimeGrid, entry: Floats, *, late: Mask, whole: Mask) 
     return on_grid
 
 
-def _table_of_first_stays(stays: RecordedStays, among: Mask) -> LifeTable:
+def _table_of_first_stays(stays: RecordedStays, among: Mask) -> ExitTable:
     rows = stays.first & among
-    return LifeTable.of(units_followed(stays)[rows], stays.moves[rows])
+    return ExitTable.of(units_followed(stays)[rows], stays.moves[rows])
 
 
 def _choose_direction(

@@ -18,7 +18,7 @@ BEFORE = {"up": 1.0, "nearest": 0.5, "down": 0.0}
 _WHOLE_END = 0.7
 
 
-class LifeTable(NamedTuple):
+class ExitTable(NamedTuple):
     """Counts for each whole number of units."""
 
     events: Floats
@@ -46,7 +46,7 @@ class LifeTable(NamedTuple):
         return self.at_risk[-1] / self.at_risk[-2]
 
 
-def log_odds_of_down(table: LifeTable, from_origin: bool) -> float:
+def log_odds_of_down(table: ExitTable, from_origin: bool) -> float:
     """The log odds that times were rounded down, and not to the nearest unit."""
     if len(table.events) < 3:
         return 0.0
@@ -67,7 +67,7 @@ def log_odds_of_down(table: LifeTable, from_origin: bool) -> float:
     return float(log_odds)
 
 
-def _best_log_posterior(table: LifeTable, before: float, shape_sd: float) -> float:
+def _best_log_posterior(table: ExitTable, before: float, shape_sd: float) -> float:
     """The highest log posterior of a Weibull hazard that may bend, in all units but the last.
 
     ``shape_sd`` is the standard deviation of the prior for the logarithm of its shape.

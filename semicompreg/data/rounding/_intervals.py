@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask
-from semicompreg.data.rounding._direction import LifeTable
+from semicompreg.data.rounding._direction import ExitTable
 from semicompreg.data.rounding._placement import RoundedStays
 from semicompreg.data.rounding._stays import RecordedStays
 
@@ -44,7 +44,7 @@ def with_intervals(
     planned = np.zeros(len(low), dtype=bool)
     # Follow-up may be planned to end after a time, or at an age.
     for units in (units_followed(stays), np.round(stays.time).astype(int)):
-        table = LifeTable.of(units[stays.last], stays.target[stays.last] >= 0)
+        table = ExitTable.of(units[stays.last], stays.target[stays.last] >= 0)
         ends = table.planned_ends[units] & (stays.target < 0) & ~stays.fixed & ~planned
         in_last_unit = units == units.max()
         if table.planned_ends[-1] and (ends & in_last_unit).any():
@@ -101,7 +101,7 @@ def _number_transitions(stays: RecordedStays) -> Ints:
 
 
 def _share_of_last_unit(
-    stays: RecordedStays, units: Ints, table: LifeTable, before: float
+    stays: RecordedStays, units: Ints, table: ExitTable, before: float
 ) -> float:
     """How much of the last unit was followed, where follow-up has a planned end.
 
@@ -124,7 +124,7 @@ def _censored_shares(stays: RecordedStays, planned: Mask) -> Floats:
     units = units_followed(stays)
     last = stays.last
     moved = stays.target >= 0
-    table = LifeTable.of(units[last], (moved | planned)[last])
+    table = ExitTable.of(units[last], (moved | planned)[last])
     deaths = np.bincount(units[last], moved[last])
     share = table.censored / np.maximum(table.at_risk - deaths, 1)
     return np.where(last & moved, share[units], 0.0)

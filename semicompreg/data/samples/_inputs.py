@@ -15,6 +15,7 @@ from semicompreg.data.formula._parsing import evaluate_response, split_formula, 
 from semicompreg.data.frames._lazy import is_dask
 from semicompreg.data.frames._rows import align
 from semicompreg.data.frames._table import Table, is_frame
+from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.data.responses._response import Response
 
 #: Where a formula finds names: so many frames above the caller's, or in a dict.
@@ -45,13 +46,17 @@ def with_formula(arguments: Mapping[str, Any]) -> Saved:
     text, data, subset = (options.pop(name) for name in ("formula", "data", "subset"))
     namespace = caller_namespace(options.pop("eval_env"))
     if not is_dask(data):
-        table = Table(data, subset, [text, *options.values()])
+        table = Table(data, subset, [text, *options.values(), *_keys_of(options.get("expected"))])
         return {"endog": Formula(text, table, namespace), **options}
     if subset is not None:
         raise TypeError(
             "subset= does not go with a Dask frame. Filter it, as in data[data.age > 65]."
         )
     return {"endog": Partitioned(text, data, namespace), **options}
+
+
+def _keys_of(expected: object) -> list[str]:
+    return expected.columns if isinstance(expected, LifeTable) else []
 
 
 class Source(NamedTuple):

@@ -131,4 +131,5 @@ def _repeated(sample: Sample, rows: Ints, parts: list[Part]) -> Sample:
         groups=groups,
         notes=sample.notes,
         time_unit=sample.time_unit,
+        matched=sample.matched and sample.matched.take(rows),
     )

@@ -19,6 +19,7 @@ from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import as_series, refuse_rows
 from semicompreg.data.frames._table import Table
+from semicompreg.data.life_tables._matching import MatchedRows
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._groups import Groups
 
@@ -41,6 +42,8 @@ class Sample:
     varying: tuple[str, ...] = field(default=(), kw_only=True)
     #: "days" if the response's times were time differences; None if they were numbers.
     time_unit: str | None = field(default=None, kw_only=True)
+    #: Each row's place in the life table of ``expected=``.
+    matched: MatchedRows | None = field(default=None, kw_only=True)
 
     @property
     def index(self) -> pd.Index:
@@ -150,6 +153,7 @@ class Sample:
         fields: Saved = {
             "weights": None if self.weights is None else self.weights[rows],
             "groups": self.groups and self.groups._replace(codes=self.groups.codes[rows]),
+            "matched": self.matched and self.matched.take(rows),
         }
         return replace(
             self, histories=histories, rows=self.rows[rows], freq_weights=None, **fields | changes
@@ -195,7 +199,7 @@ class Sample:
             "labelled": self.table.labelled,
             "rows": self.rows,
             "groups": self.groups and tuple(self.groups),
-        }
+        } | ({"matched": self.matched.rates.state()} if self.matched else {})
 
     @classmethod
     def from_state(cls, state: Saved, designs: list[AnyDesign]) -> Self:

@@ -24,6 +24,7 @@ from semicompreg.base._spline_search import search_splines
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import (
     Environment,
@@ -80,6 +81,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
     additive : str, or as `exog`, optional
         Covariates that add to the hazard: a right-hand side in ``from_formula``. The fit keeps
         every subject's hazards non-negative.
+    expected : LifeTable, optional
+        A population's mortality. The hazard of death is then the table's plus an excess, and the
+        baseline, the covariates and the frailty are those of the excess.
     interval_method : {"exact", "weighted", "right", "midpoint"}
         For an onset in an interval: integrate over it, use the weights of Kim et al., or impute.
     id : str or array_like, optional
@@ -149,6 +153,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         subject_frailty: FrailtyName | None = None,
         loadings: bool = False,
         additive: str | Frame = None,
+        expected: LifeTable | None = None,
         interval_method: IntervalMethod = "exact",
         id: Column | None = None,
         time_varying: Frame = None,
@@ -170,6 +175,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         long = LongTable(id, time_varying, time)
         row_options: Saved = {
             "long": long,
+            "expected": expected,
             "groups": groups,
             "weights": weights,
             "freq_weights": freq_weights,
@@ -185,6 +191,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             Feature.SUBJECT_FRAILTY: subject_frailty,
             Feature.NO_GROUPS: groups is None,
             Feature.ADDITIVE: additive is not None,
+            Feature.EXCESS_HAZARD: expected is not None,
             Feature.WEIGHTED_INTERVALS: interval_method == "weighted",
             Feature.TIME_VARYING: time_varying is not None,
             Feature.DASK: isinstance(endog, Partitioned),
@@ -236,6 +243,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         subject_frailty: FrailtyName | None = None,
         loadings: bool = False,
         additive: str | Frame = None,
+        expected: LifeTable | None = None,
         interval_method: IntervalMethod = "exact",
         id: Column | None = None,
         time_varying: Frame = None,

@@ -18,6 +18,7 @@ from semicompreg.data.partitions._reading import DaskSource
 from semicompreg.data.responses._histories import IMPUTED, Histories
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Formula, Inputs, Partitioned, read_inputs
+from semicompreg.data.samples._population import with_life_table
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._varying import LongTable, prepare_varying
 from semicompreg.hazards._base import Baselines
@@ -100,6 +101,7 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
     recorded = inputs.response._histories
     # Whether the time of an onset before entry has any bearing on h3.
     onset_matters = not structure.markov or "onset" in inputs.covariates[H3].specials
+    expected = options.pop("expected", None)
     sample = prepare_varying(
         inputs,
         options.pop("long", LongTable()),
@@ -110,6 +112,7 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
         as_modelled=structure.as_modelled,
         **options,
     )
+    sample = with_life_table(sample, expected, structure.graph)
     people = sample.people
     seen = people.histories
     if structure.frailty and structure.frailty_at == "entry" and onset_matters:

@@ -11,6 +11,7 @@ from semicompreg._states import H1, H3, HEALTHY, ILL, StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, check_choice, warn
 from semicompreg._util._ranges import as_run
 from semicompreg._util._types import Clock, Floats, FrailtyAt, Ints, Mask
+from semicompreg.continuous._life_table import draw_population_deaths, under_life_table
 from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
 from semicompreg.data.responses._endings import ends_early, until_unknown
@@ -161,7 +162,8 @@ class IllnessDeathStructure(Structure):
     def paths(
         self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
-        return self.builder(spec, rows, level).build(from_origin=with_frailty and self.from_origin)
+        paths = self.builder(spec, rows, level).build(from_origin=with_frailty and self.from_origin)
+        return under_life_table(paths, spec, rows, subject=np.arange(len(rows)))
 
     @property
     def is_separable(self) -> bool:
@@ -364,14 +366,16 @@ class IllnessDeathStructure(Structure):
             periods=periods,
         )
         end = potential_ends(seen.entry, seen.exit, seen.dead, rng)
+        by_table = draw_population_deaths(people, rows, seen.entry, rng)
+        stop = np.minimum(end, by_table)
         moves = entrants.follow_through(
-            periods, rows=design_rows, frailties=frailties, start=seen.entry, stop=end, rng=rng
+            periods, rows=design_rows, frailties=frailties, start=seen.entry, stop=stop, rng=rng
         )
         return observe(
             seen.entry,
             end,
             onset=np.where(prevalent, 0.0, moves.first_into(size, ILL)),
-            death=moves.first_into(size, DEAD),
+            death=np.minimum(moves.first_into(size, DEAD), by_table),
             loss=moves.first_into(size, LOST),
         )
 

@@ -120,6 +120,8 @@ class MultiStateFitter(HazardFitter):
 
     @property
     def has_only_rates(self) -> bool:
+        if self.spec.expected:
+            return False
         plain = not (self.spec.n_coefficients or self.spec.distribution or self.spec.constraints)
         return plain and all(t.hazard.stepwise and t.offset is None for t in self.spec.transitions)
 

@@ -22,6 +22,7 @@ from semicompreg.base._spline_search import search_splines
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.samples._inputs import Environment, Formula, Partitioned, with_formula
@@ -76,6 +77,10 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         Where the frailty has its stated distribution. "origin" needs all late entry to be in a
         state that no transition leads into, and carries each subject's first covariates back to
         time 0.
+    expected : LifeTable, optional
+        A population's mortality. The hazard of death is then the table's plus an excess, and the
+        baseline, the covariates and the frailty are those of the excess. Death is the final state
+        with a label such as "dead", or else the only one. Each living state needs one way to it.
     weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``IllnessDeath``. Without a frailty, `weights` may change along a subject's rows. A
         missing value costs the spell that it is in; with a frailty, follow-up ends there.
@@ -104,6 +109,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         clock: ClockOrAuto | Mapping[Any, Clock] = "auto",
         entered: Column | None = None,
         frailty_at: FrailtyAt = "origin",
+        expected: LifeTable | None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -124,6 +130,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
             clock="markov" if clock == "auto" else clock,
             engine=engine,
             rows=rows,
+            expected=expected,
         )
         forms = {} if baseline is None else baseline
 
@@ -153,6 +160,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         clock: ClockOrAuto | Mapping[Any, Clock] = "auto",
         entered: Column | None = None,
         frailty_at: FrailtyAt = "origin",
+        expected: LifeTable | None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from semicompreg._compatibility import Feature, check_together, in_use
-from semicompreg._states import Pair
+from semicompreg._states import Pair, StateGraph
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, FrailtyAt, FrailtyName, Frame, Ints, Saved
 from semicompreg.continuous.partitioned._building import place_on_partitions
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.formula._parsing import evaluate_response, split_formula
 from semicompreg.data.frames._table import Table
+from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.data.partitions._reading import DaskSource
 from semicompreg.data.partitions._states import PartitionLabels, WholeGraph
 from semicompreg.data.responses._panel import Panel
@@ -22,6 +23,7 @@ from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.samples._inputs import Formula, Partitioned, read_inputs
 from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._population import with_life_table
 from semicompreg.data.samples._sequence import Transitions, read_graph
 from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._visit_graph import VisitGraph
@@ -50,6 +52,7 @@ class MultiStateOptions(NamedTuple):
     engine: str
     #: Those that choose, join and weight the rows.
     rows: Saved
+    expected: LifeTable | None = None
 
 
 def prepare_fitter(
@@ -58,6 +61,12 @@ def prepare_fitter(
     options: MultiStateOptions,
     baseline: Baselines,
 ) -> MultiStateFitter:
+    features = {
+        Feature.EXCESS_HAZARD: options.expected is not None,
+        Feature.COX: asks_for_cox(baseline),
+        Feature.DASK: isinstance(endog, Partitioned),
+    }
+    check_together(in_use(features))
     if isinstance(endog, Partitioned):
         return _on_partitions(endog, options, baseline)
     sample, structure, source, arguments = _prepare_rows(options, None, endog, exog)
@@ -83,7 +92,6 @@ def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
 def _on_partitions(
     given: Partitioned, options: MultiStateOptions, baseline: Baselines
 ) -> MultiStateFitter:
-    check_together(in_use({Feature.DASK: True, Feature.COX: asks_for_cox(baseline)}))
     columns = {name: options.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
     source = DaskSource(given, columns, options.rows["id"])
     frames = source.frames()
@@ -129,6 +137,7 @@ def _prepare_rows(
     def names(response: Spell | Panel) -> list[str]:
         """The transitions' names, which the covariates need. What was read for them is kept."""
         if isinstance(response, Panel):
+            check_together(in_use({Feature.PANEL: True, Feature.EXCESS_HAZARD: options.expected}))
             graph, codes = VisitGraph.read(
                 response, options.transitions, options.exact, options.censored
             )
@@ -177,6 +186,7 @@ def _prepare_rows(
     sample = prepare_spells(
         response, covariates, table, states, pairs, resets=resets, has_frailty=frail, **options.rows
     ).for_likelihood(frail)
+    sample = with_life_table(sample, options.expected, StateGraph.of(states, pairs))
     structure = SpellStructure(
         frailty=options.frailty,
         frailty_at=options.frailty_at,

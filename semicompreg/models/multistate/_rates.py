@@ -85,6 +85,8 @@ def _crude_counts(fitter: MultiStateFitter, fit: Fit, k: int) -> list[BandCounts
     spec, transition = fitter.spec, fitter.spec.transitions[k]
     if not fitter.structure.has_paths or spec.distribution is not None:
         return None
+    if spec.is_excess_hazard(transition.name):
+        return None
     if transition.design.names or transition.offset is not None:
         return None
     if transition.source or any(t.source and t.source[0] == k for t in spec.transitions):

@@ -10,6 +10,7 @@ import pandas as pd
 from semicompreg._states import Pair, StateGraph, transition_name
 from semicompreg._util._exceptions import check_choice, suggest
 from semicompreg._util._types import Clock, Draw, Floats, Ints
+from semicompreg.continuous._life_table import draw_population_deaths, under_life_table
 from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._text import Names, clean_label
@@ -37,6 +38,7 @@ from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request
 from semicompreg.prediction.graph._question import state_number
+from semicompreg.simulation._moves import DrawnMoves
 from semicompreg.simulation._observation import potential_ends, spell_frame, spells_between
 from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
 
@@ -145,7 +147,7 @@ class SpellStructure(Structure):
         sample = spec.rows
         from_origin = with_frailty and self.from_origin
         subject = np.cumsum(np.diff(sample.unit_of_row[rows], prepend=-1) > 0) - 1
-        return spell_paths(
+        paths = spell_paths(
             sample.histories,
             rows,
             subject=subject,
@@ -153,6 +155,7 @@ class SpellStructure(Structure):
             resets=self.resets,
             from_origin=from_origin,
         )
+        return under_life_table(paths, spec, rows, subject)
 
     def entered(self, sample: Sample, k: int, paths: Paths, path: Ints, row: Ints) -> Floats:
         seen = sample.histories
@@ -259,7 +262,12 @@ class SpellStructure(Structure):
             from_origin=self.from_origin,
             rng=rng,
         )
-        moves = entrants.follow_through(periods, rows, frailties, entry, end, rng)
+        by_table = draw_population_deaths(sample, first, entry, rng)
+        stop = np.minimum(end, by_table)
+        moves = entrants.follow_through(periods, rows, frailties, entry, stop, rng)
+        dies = np.flatnonzero((by_table < end) & ~self.graph.final[entrants.state])
+        deaths = self._deaths(spec, dies, by_table[dies], entrants.state[dies])
+        moves = DrawnMoves.joined([moves, deaths])
         who, stays = spells_between(
             moves, state=state, since=since, start=entry, end=end, final=self.graph.final
         )
@@ -272,6 +280,16 @@ class SpellStructure(Structure):
         response = spell_frame(labels[who], spells, self.states)
         frame = as_replica(drawn, spec.source.response, response, variables(drawn))[1]
         return drawn, frame.reset_index(drop=True)
+
+    def _deaths(
+        self, spec: Specification[Transition], who: Ints, times: Floats, states: Ints
+    ) -> DrawnMoves:
+        """The moves of those whom the life table takes from these states."""
+        death_from = np.full(len(self.states), -1)
+        for name, (source, target) in zip(self.routes, self.pairs, strict=True):
+            if spec.is_excess_hazard(name):
+                death_from[source] = target
+        return DrawnMoves(who=who, time=times, source=states, target=death_from[states])
 
     def check_parametric(self, sample: Sample, visits: Draw | None = None) -> None:
         if visits is not None:
