@@ -76,6 +76,12 @@ from semicompreg.nonparametric._from_formula import (
 )
 from semicompreg.nonparametric._observed_curves import ObservedCurves
 from semicompreg.nonparametric._rank_tests import RankTest
+from semicompreg.nonparametric.relative._from_formula import (
+    expected_survival,
+    net_survival,
+    smr,
+    years_lost,
+)
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._effects_table import EffectsTable
 from semicompreg.reporting._subgroups import SubgroupEffects
@@ -141,12 +147,14 @@ __all__ = [
     "cross_validate",
     "datasets",
     "effects_table",
+    "expected_survival",
     "fit_imputed",
     "gray_test",
     "load",
     "logrank_test",
     "median_follow_up",
     "nelson_aalen",
+    "net_survival",
     "outcome_table",
     "pool",
     "pseudo_values",
@@ -159,6 +167,7 @@ __all__ = [
     "simulate_longitudinal",
     "simulate_multistate",
     "smoothed_hazards",
+    "smr",
     "spells_from_dates",
     "spells_from_tables",
     "spells_from_wide",
@@ -166,4 +175,5 @@ __all__ = [
     "subgroup_effects",
     "surv3_from_adtte",
     "surv3_from_tables",
+    "years_lost",
 ]

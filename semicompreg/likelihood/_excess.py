@@ -19,7 +19,7 @@ def with_population_deaths(
 ) -> Paths:
     """The paths, each followed by its twin if it ends in one of the transitions ``deaths``.
 
-    ``rate`` is the population's on each path at its end, and ``cumulative`` its integral from entry.
+    ``rate`` is the population's at each path's end, and ``cumulative`` its integral from entry.
     """
     has_twin = np.zeros(len(paths.unit), dtype=bool)
     for k in deaths:

@@ -47,7 +47,7 @@ class GroupEstimates(NamedTuple):
     at_risk: Mapping[Hashable, RiskSet]
 
 
-def _prediction(
+def joined_groups(
     kind: type[P],
     seen: Observed,
     groups: Sequence[GroupEstimates],
@@ -57,7 +57,7 @@ def _prediction(
 ) -> P:
     index = pd.Index(times, name="time")
     if not seen.by.columns.empty:
-        index = with_level(_keys(seen, [group.key for group in groups]), times, "time")
+        index = with_level(index_of_groups(seen, [group.key for group in groups]), times, "time")
     predicted = pd.DataFrame(
         np.vstack([group.values for group in groups]), index, list(groups[0].at_risk)
     )
@@ -68,7 +68,7 @@ def _prediction(
     return prediction
 
 
-def _keys(seen: Observed, keys: Sequence[Hashable]) -> pd.MultiIndex:
+def index_of_groups(seen: Observed, keys: Sequence[Hashable]) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(list(map(seen.labels_of, keys)), names=list(seen.by))
 
 
@@ -80,7 +80,7 @@ def _risk_set(seen: Observed, stays: Stays, origin: float) -> RiskSet:
     return RiskSet(stays.start, stays.stop, seen.units.counts[stays.subject], origin)
 
 
-def _times_or_events(times: Times | None, seen: Observed, stays: Stays, start: float) -> Floats:
+def times_or_events(times: Times | None, seen: Observed, stays: Stays, start: float) -> Floats:
     """The given times; or the start, the events, and each group's end of follow-up by state."""
     groups = _split(seen, stays)
     if times is not None:
@@ -119,7 +119,7 @@ class States:
         self._gives_times = isinstance(self._estimand, ExpectedTime)
         self._seen = seen
         self._labels = [label for part in parts for label in part.columns]
-        grids = [_times_or_events(times, part.seen, part.seen.stays, self._start) for part in parts]
+        grids = [times_or_events(times, part.seen, part.seen.stays, self._start) for part in parts]
         self._grid = grids[0] if times is not None else np.unique(np.concatenate(grids))
         self._every_step = times is None
         self._times, self._order = np.unique(self._grid, return_inverse=True)
@@ -147,7 +147,7 @@ class States:
             captions = replace(captions, shape="step")
         if isinstance(self._estimand, StateProbabilities) and len(seen.graph.living) > 1:
             captions = replace(captions, risk_heading="Number at risk of any transition")
-        result = _prediction(ObservedCurves, seen, groups, self._grid, self._ceiling, captions)
+        result = joined_groups(ObservedCurves, seen, groups, self._grid, self._ceiling, captions)
         result._source = CurveSource(
             which=self._estimand.name,
             groups={seen.labels_of(key): parts for key, parts in self._groups.items()},
@@ -167,7 +167,7 @@ class States:
             raise ValueError(f"reference must be one of {list(groups)}; got {reference!r}.")
         base = groups.pop(key)
         frames = [self._contrast(parts, base, alpha) for parts in groups.values()]
-        index = with_level(_keys(self._seen, list(groups)), self._grid, "time")
+        index = with_level(index_of_groups(self._seen, list(groups)), self._grid, "time")
         index = with_level(index, pd.Index(self._labels, tupleize_cols=False), "quantity")
         return pd.concat(frames).set_axis(index).rename(columns={"scenario": "estimate"})
 
@@ -238,7 +238,7 @@ def hazards_of(
     on_clocks = seen.on_clocks(resetting, start)
     if smooth and times is None:
         times = np.linspace(on_clocks.start.min(), on_clocks.stop.max(), 101)
-    grid = _times_or_events(times, seen, on_clocks, 0.0)
+    grid = times_or_events(times, seen, on_clocks, 0.0)
     groups = []
     for key, rows in groups_of(seen.by):
         curves = []
@@ -263,4 +263,4 @@ def hazards_of(
         resets=resetting,
         every_step=times is None,
     )
-    return _prediction(Prediction, seen, groups, grid, np.full(len(grid), np.inf), captions)
+    return joined_groups(Prediction, seen, groups, grid, np.full(len(grid), np.inf), captions)

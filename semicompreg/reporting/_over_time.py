@@ -128,12 +128,13 @@ def plot_estimates(
 
     def panel(quantity: Hashable, title: str, curves: list[PlotCurve]) -> PlotPanel:
         top = linear_top(curves, hazards=captions.dimension == "rate" and len(curves[0].x) > 50)
+        lowest = min(np.nanmin(curve.lower, initial=0.0) for curve in curves)
         return PlotPanel(
             title=title,
             xlabel=captions.clock(quantity),
             ylabel=f"{captions.with_unit(captions.measure)} ({percent(alpha)} {captions.interval})",
             curves=curves,
-            ylim=(0, top),
+            ylim=(1.05 * lowest, top),
             risk_heading=captions.risk_heading,
         )
 

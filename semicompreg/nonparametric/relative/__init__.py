@@ -1,0 +1,1 @@
+"""A cohort beside its population, by a life table and without a model."""
