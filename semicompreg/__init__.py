@@ -30,6 +30,7 @@ from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
+from semicompreg.hazards._aft import AFT
 from semicompreg.hazards._bspline import BSpline
 from semicompreg.hazards._cox import Cox
 from semicompreg.hazards._exponential import Exponential
@@ -90,6 +91,7 @@ from semicompreg.simulation._study import StudyResults, run_study
 from semicompreg.trials._subgroups import subgroup_effects
 
 __all__ = [
+    "AFT",
     "AdditiveIllnessDeath",
     "AdditiveIllnessDeathResults",
     "Assessment",

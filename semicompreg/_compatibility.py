@@ -15,6 +15,9 @@ class Feature(StrEnum):
     # The model
     COX = "baseline='cox'"
     EFRON = "Cox(ties='efron')"
+    ACCELERATED = "an accelerated failure time"
+    HEAVY_TAIL = "a frailty on a log-normal, log-logistic or generalised gamma baseline"
+    SHARED_BASELINE = "a baseline proportional to another"
     FRAILTY = "frailty="
     NO_FRAILTY = "frailty=None"
     LOADINGS = "loadings=True"
@@ -28,6 +31,7 @@ class Feature(StrEnum):
     DROPOUT = "the model of drop-out"
     SEMI_MARKOV = "clock='semi-markov'"
     ONSET = "onset()"
+    TV = "tv()"
     WEIGHTED_INTERVALS = "interval_method='weighted'"
     LOG_LINK = "link='log'"
     CONSTRAINTS = "constraints"
@@ -38,6 +42,7 @@ class Feature(StrEnum):
     PANEL = "Panel"
     DASK = "a Dask frame"
     TIME_VARYING = "time_varying="
+    CHANGING_COVARIATES = "a covariate that changes during a stay"
     ENTERED = "entered="
     ROUNDING = "rounding="
     TIE_SHIFT = "tie_shift="
@@ -65,6 +70,8 @@ class Feature(StrEnum):
     RESIDUALS = "resid_martingale or plot_schoenfeld"
     PREDICTION = "A prediction"
     PATH = "path="
+    EVER = "A probability at times=inf"
+    SCHOENFELD = "A test or a plot of proportional hazards"
     SIMULATE = "simulate"
     COMPARE_FITS = "compare_fits"
     NONROBUST = "cov_type='nonrobust'"
@@ -173,6 +180,34 @@ CONFLICTS = [
         cure="Report theta.",
     ),
     Conflict([Feature.PREDICTION], [Feature.EXCESS_HAZARD], cure="Use hazard_ratios()."),
+    # Accelerated failure times
+    Conflict(
+        [Feature.ACCELERATED],
+        [Feature.CHANGING_COVARIATES],
+        reason="its hazard would then depend on all the earlier values",
+        cure="Give that transition another baseline, or hold each covariate at one value.",
+    ),
+    Conflict(
+        [Feature.ACCELERATED],
+        [Feature.TV, Feature.ONSET, Feature.ADDITIVE, Feature.SHARED_BASELINE],
+        reason="that needs covariates which multiply the hazard",
+        cure="Give that transition another baseline, such as 'smooth'.",
+    ),
+    Conflict(
+        [Feature.ACCELERATED], [Feature.PANEL, Feature.DASK], cure="Use 'weibull' or 'smooth'."
+    ),
+    Conflict(
+        [Feature.SCHOENFELD],
+        [Feature.ACCELERATED],
+        reason="that does not assume them",
+        cure="Use check(), or plot_fit(by=).",
+    ),
+    Conflict(
+        [Feature.EVER],
+        [Feature.HEAVY_TAIL],
+        reason="many would still be alive after a million lifetimes",
+        cure="Give finite times.",
+    ),
     # States seen at visits
     Conflict(
         [Feature.COX],

@@ -92,5 +92,16 @@ Rounding = Literal["auto", "exact", "up", "down", "nearest"]
 Missing = Literal["drop", "raise", "none"]
 EngineName = Literal["formulaic", "patsy"]
 BaselineName = Literal[
-    "exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar", "smooth", "cox"
+    "exponential",
+    "weibull",
+    "gompertz",
+    "piecewise",
+    "bspline",
+    "royston-parmar",
+    "smooth",
+    "cox",
+    "lognormal",
+    "loglogistic",
+    "gamma",
+    "gengamma",
 ]

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 import numpy as np
 import pandas as pd
 
-from semicompreg._compatibility import Feature
+from semicompreg._compatibility import Feature, check_together
 from semicompreg._util._exceptions import (
     ExtrapolationWarning,
     check_alpha,
@@ -50,7 +50,7 @@ from semicompreg.reporting._diagram import plot_states
 from semicompreg.reporting._hazard_plots import plot_hazards
 from semicompreg.reporting._over_time import plot_stacked
 from semicompreg.summaries._effects_over_time import test_constant
-from semicompreg.summaries._ratios import excess_risk_table, hazard_ratio_table
+from semicompreg.summaries._ratios import excess_risk_table, hazard_ratio_table, time_ratio_table
 from semicompreg.uncertainty._base import Uncertainty
 from semicompreg.uncertainty._curves import hazard_curve, survival_quantiles
 from semicompreg.uncertainty._forecaster import Asked
@@ -98,6 +98,14 @@ class HazardResults(Results[H, Quantity]):
             multiple of another has a row for that ratio.
         """
         return hazard_ratio_table(self._fit, alpha)
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each covariate's ``time_ratio`` in each transition with an accelerated failure time.
+
+        A ratio of 2 doubles the time until that move, were there no other. The other columns are
+        those of ``hazard_ratios``.
+        """
+        return time_ratio_table(self._fit, alpha)
 
     effects_over_time = _effects_over_time.effects_over_time
     plot_effects_over_time = _effects_over_time.plot_effects_over_time
@@ -258,6 +266,8 @@ class HazardResults(Results[H, Quantity]):
         check_choice("transform", transform, get_args(Transform))
         if not self.df_model:
             raise ValueError("The model has no covariates to test.")
+        if all(t.is_accelerated for t in self._fit.spec.transitions if t.design.names):
+            check_together({Feature.SCHOENFELD, Feature.ACCELERATED})
         what = "Plotting the residuals (not the test)"
         self._fitter.structure.warn_if_imputed(self._fit.spec.rows, what)
         return test_drift(self._fitter, self._fit, transform)

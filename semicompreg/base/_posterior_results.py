@@ -30,7 +30,7 @@ from semicompreg.reporting._scenarios import ScenarioComparison
 from semicompreg.reporting._tables import Summary
 from semicompreg.reporting._traces import plot_chains
 from semicompreg.summaries._presentation import Presentation
-from semicompreg.summaries._ratios import hazard_ratio_table
+from semicompreg.summaries._ratios import hazard_ratio_table, time_ratio_table
 from semicompreg.summaries._report import Shown, build_report, tidy_table
 from semicompreg.uncertainty._base import Uncertainty
 from semicompreg.uncertainty._curves import survival_quantiles
@@ -138,6 +138,10 @@ class PosteriorResults(Shell[str], DerivedResults):
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
         return hazard_ratio_table(self._fit, alpha)
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Like ``hazard_ratios``, for the transitions with accelerated failure times."""
+        return time_ratio_table(self._fit, alpha)
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect in ``per`` units of time, with ``p_positive`` for the p-value."""

@@ -25,7 +25,7 @@ from semicompreg.regularization._report import selection_report
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._path_plot import plot_path
 from semicompreg.reporting._tables import Summary
-from semicompreg.summaries._ratios import all_ratios, log_ratios
+from semicompreg.summaries._ratios import log_ratios, ratios_of_kind
 from semicompreg.summaries._report import Shown, tidy_table
 
 if TYPE_CHECKING:
@@ -179,8 +179,16 @@ class RegularizedResults(DerivedResults):
         check_alpha(alpha)
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use params.")
-        logarithms = log_ratios(self._point._fit, all_ratios(self._point._fit))
-        return np.exp(logarithms[logarithms != 0]).rename("hazard_ratio")
+        return self._ratios(of_times=False).rename("hazard_ratio")
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.Series:
+        """Like ``hazard_ratios``, for the transitions with accelerated failure times."""
+        check_alpha(alpha)
+        return self._ratios(of_times=True).rename("time_ratio")
+
+    def _ratios(self, of_times: bool) -> pd.Series:
+        logarithms = log_ratios(self._point._fit, ratios_of_kind(self._point._fit, of_times))
+        return np.exp(logarithms[logarithms != 0])
 
     def predict(
         self,

@@ -73,7 +73,7 @@ def test_drift(fitter: HazardFitter, fit: Fit, transform: str) -> ProportionalHa
             transform=transform,
         )
         for k, t in enumerate(transitions)
-        if t.design.names
+        if t.design.names and not t.is_accelerated
     }
     scores: dict[int, Scores] = {k: check.scores for k, check in checks.items()}
     special = excess or any(t.design.smooth_terms or t.timing.terms for t in transitions)
@@ -162,7 +162,8 @@ def unlike_groups(fitter: HazardFitter, fit: Fit) -> list[Finding]:
 
 def changing_effects(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     findings = []
-    table = test_drift(fitter, fit, "km").table if fit.spec.n_coefficients else pd.DataFrame()
+    has_ratios = any(t.design.names and not t.is_accelerated for t in fitter.spec.transitions)
+    table = test_drift(fitter, fit, "km").table if has_ratios else pd.DataFrame()
     added = {name for t in fitter.spec.transitions for name in t.excess_names}
     timed = {t.name: t.design.timed for t in fitter.spec.transitions}
     for transition, term, names in fit.spec.terms():

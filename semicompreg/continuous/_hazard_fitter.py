@@ -15,6 +15,7 @@ from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Params, Saved
+from semicompreg.continuous._accelerated import check_rows, undetermined_shapes
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._anonymous import (
     choose_runs,
@@ -115,6 +116,7 @@ class HazardFitter(Fitter[Transition]):
             units = float(sample.unit_counts.sum())
             baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
             transitions = place_transitions(structure, action, baseline, designs, tallies)
+            check_rows(transitions, sample, paths, at_visits=not structure.has_paths)
             coordinates = action.coordinates(transitions, make_frailty(structure.frailty))
             fitter = cls(
                 Specification.of(transitions, coordinates, sample, source), structure, action
@@ -503,6 +505,7 @@ class HazardFitter(Fitter[Transition]):
         sentences = describe_boundaries(estimate, self.spec.transitions, self.empty_levels)
         alarming, ordinary = self.action.frailty_boundaries(self.spec, estimate)
         spec = self.spec
+        sentences += undetermined_shapes(spec, estimate)
         ties = []
         if spec.has_jumps and spec.distribution:
             alarming = alarming + runaway_steps(spec.transitions, estimate.steps or {})

@@ -10,6 +10,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import WarnOnce
 from semicompreg._util._types import Floats, Frame
+from semicompreg.continuous._accelerated import check_request
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.formula._new_data import code_rows
@@ -112,6 +113,7 @@ def job_in_memory(
     once = WarnOnce()
     with once:
         questions = [_question(hazards, asked, its_rows) for asked, _, its_rows in parts]
+    check_request(spec, questions[0], rows)
     by_transition = zip(*(question.marks for question in questions), strict=True)
     marks = [np.concatenate(times) for times in by_transition]
     stepped = in_runs(wanted, transitions, marks)

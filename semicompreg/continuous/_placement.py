@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from semicompreg._util._exceptions import DataError
+from semicompreg.continuous._accelerated import check_terms
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.formula._joined_design import AnyDesign
@@ -62,6 +63,7 @@ def place_transitions(
     for (name, route), design in zip(routes.items(), designs, strict=True):
         sharing = [seen[other] for other in routes if other != name and pools[other] == pools[name]]
         form = forms[name]
+        check_terms(form, design, is_shared=bool(sharing))
         if form == Smooth() and not len(seen[name].times) and structure.allows_empty_cells:
             form = Exponential()
         banded = form._name == "exponential" or isinstance(getattr(form, "cuts", 0), tuple)

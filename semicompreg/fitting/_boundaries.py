@@ -53,10 +53,12 @@ def describe_boundaries(
         "The standard errors take this as known."
         for name in estimate.binding
     ]
+    # A baseline's own bound stands for infinity, and its model says so.
+    bounded = {transition.form.constraint_name(transition.name) for transition in transitions}
     sentences += [
         f"The constraints hold {name} at {limit:.4g}, so it has no standard error."
         for name, limit in estimate.limits.items()
-        if np.isfinite(limit)
+        if np.isfinite(limit) and name not in bounded
     ]
     return sentences
 

@@ -25,8 +25,8 @@ from semicompreg.fitting._peaks import (
 )
 from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
 from semicompreg.fitting._shortcut import Shortcut, guess_near
+from semicompreg.hazards._base import nonnegative_hazard
 from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
-from semicompreg.likelihood._coordinates import nonnegative_hazard
 from semicompreg.optimize._external import run_external
 from semicompreg.optimize._newton import Maximum, is_finite
 

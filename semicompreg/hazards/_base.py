@@ -43,7 +43,8 @@ class Hazard:
     """
 
     names: list[str]
-    #: Adding this to the working parameters adds 1 to the log hazard at every time.
+    #: Adding this to the working parameters is adding 1 to x'b. Under proportional hazards, that
+    #: adds 1 to the log hazard at every time.
     level: Floats
     #: The times at which the hazard is not smooth.
     breaks: Floats = np.empty(0)
@@ -107,6 +108,15 @@ class Hazard:
         """Rows and limits such that ``rows @ working >= limits`` keeps the hazard valid."""
         return np.empty((0, len(self.names))), np.empty(0)
 
+    def constraint_name(self, transition: str) -> str:
+        """What ``at_boundary`` lists where one of them binds."""
+        return nonnegative_hazard(transition)
+
+
+def nonnegative_hazard(transition: str) -> str:
+    """The name of the constraint on a transition's hazard, as ``at_boundary`` lists it."""
+    return f"{transition}.hazard >= 0"
+
 
 @dataclasses.dataclass(frozen=True)
 class Baseline(ABC):
@@ -118,6 +128,15 @@ class Baseline(ABC):
     @abstractmethod
     def _hazard(self, window: Window) -> Hazard:
         """The arithmetic of a baseline that has been placed."""
+
+    @classmethod
+    def _by_name(cls) -> dict[str, dict[str, object]]:
+        """The names that ``baseline=`` takes for it, with the settings that each stands for."""
+        return {cls._name: {}}
+
+    @property
+    def _has_a_heavy_tail(self) -> bool:
+        return False
 
     @property
     def _needs_the_origin(self) -> bool:
@@ -152,8 +171,15 @@ def make_baseline(name: str | Baseline, **settings: object) -> Baseline:
     """The baseline with this name. An object is passed through."""
     if isinstance(name, Baseline):
         return name
-    check_choice("baseline, unless an object such as BSpline(2),", name, sorted(_forms()))
-    return _forms()[name](**settings)
+    if settings and name in _forms():  # from a saved file
+        return _forms()[name](**settings)
+    named = {
+        short: form(**implied)
+        for form in _forms().values()
+        for short, implied in form._by_name().items()
+    }
+    check_choice("baseline, unless an object such as BSpline(2),", name, sorted(named))
+    return named[name]
 
 
 def no_curvature(size: int) -> Callable[[Floats], Floats]:

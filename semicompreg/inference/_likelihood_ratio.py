@@ -141,6 +141,9 @@ def _columns_spanned(
 
 def _why_special_terms_differ(big: Transition, small: Transition) -> str | None:
     """How the strata, shared baselines or ``tv()`` terms fail to nest, if they do."""
+    has_special = big.strata or small.strata or (big.offset, small.offset) != (None, None)
+    if big.is_accelerated != small.is_accelerated and has_special:
+        return f"strata and offsets act on the time in one model's {big.name}, and not in both"
     if small.strata and list(big.strata) != list(small.strata):
         return f"their strata differ in {big.name}"
     if big.has_jumps and (bool(big.strata), big.source) != (bool(small.strata), small.source):

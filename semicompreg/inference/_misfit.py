@@ -8,8 +8,8 @@ from numpy.polynomial.legendre import legvander
 
 from semicompreg._util._types import Floats
 from semicompreg.data.samples._units import Units
+from semicompreg.hazards._base import nonnegative_hazard
 from semicompreg.inference._score_tests import AddedTerm, Fitted, Scores, Test, scores_of_terms
-from semicompreg.likelihood._coordinates import nonnegative_hazard
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._transition import Transition
 

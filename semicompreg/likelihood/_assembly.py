@@ -12,6 +12,8 @@ from semicompreg._util._ranges import as_run
 from semicompreg._util._types import Floats, Ints
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.hazards._cox import Unspecified
+from semicompreg.hazards.accelerated._hazard import AcceleratedHazard
+from semicompreg.likelihood._accelerated import Accelerated, AcceleratedByStratum
 from semicompreg.likelihood._intensity import (
     Additive,
     Common,
@@ -93,6 +95,11 @@ def _intensity(transition: Transition, matrix: Floats, covariates: Floats) -> In
         return Additive(form, product, added, transition.rate)
     timed = timing.covariates(matrix)
     stratum = transition.stratum_of(matrix)
+    if isinstance(form, AcceleratedHazard):
+        accelerated = Accelerated(form, covariates, transition.offset_of(matrix))
+        if stratum is None:
+            return accelerated
+        return AcceleratedByStratum(accelerated, len(form.names), stratum, len(transition.strata))
     baseline: RowBaseline = (
         Timed(form, transition.window, timing, timed) if timing.terms else Common(form)
     )

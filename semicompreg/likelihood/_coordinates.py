@@ -33,11 +33,6 @@ _WIDE = 40
 _MANY_EVENTS = 100
 
 
-def nonnegative_hazard(transition: str) -> str:
-    """The name of the constraint on a transition's hazard, as ``at_boundary`` lists it."""
-    return f"{transition}.hazard >= 0"
-
-
 class Coordinates:
     #: Whether the last working parameter is log(1 + theta).
     can_hold_theta = True
@@ -269,7 +264,7 @@ class Coordinates:
             baseline_rows, baseline_limits = transition.hazard.constraints()
             rows.append(baseline_rows @ np.eye(size)[where])
             limits.append(baseline_limits)
-            names += [nonnegative_hazard(transition.name)] * len(baseline_limits)
+            names += [transition.form.constraint_name(transition.name)] * len(baseline_limits)
         for j, parameter in enumerate(self.free_parameters, self.slices[-1].stop):
             for sign, limit in ((1.0, parameter.lower), (-1.0, -parameter.upper)):
                 if np.isfinite(limit):
@@ -309,7 +304,8 @@ class AffineCoordinates(Coordinates):
 
 
 def _usual_rate(transition: Transition) -> float:
-    return transition.rate * float(np.exp(-np.clip(transition.offset or 0.0, -300, 300)))
+    offset = np.clip(transition.offset or 0.0, -300, 300)
+    return transition.rate * float(np.exp(offset if transition.is_accelerated else -offset))
 
 
 def _log_theta(working: float) -> Derivatives:

@@ -32,6 +32,11 @@ class Equation(ABC):
         return False
 
     @property
+    def is_accelerated(self) -> bool:
+        """Whether its covariates stretch time, so that its ratios are of times."""
+        return False
+
+    @property
     def is_modelled(self) -> bool:
         """False for a part whose probability is fixed at 0, and which has no parameters."""
         return self.has_jumps or bool(self.baseline_names)

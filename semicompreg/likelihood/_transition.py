@@ -12,6 +12,7 @@ from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
 from semicompreg.data.formula._rank import Moments, Whitening, whiten, whiten_unpenalised
+from semicompreg.hazards._aft import AFT
 from semicompreg.hazards._base import Baseline, Hazard, Window, make_baseline
 from semicompreg.hazards._follow_up import FollowUp, FollowUpByStratum, joined_follow_up
 from semicompreg.hazards._stratified import Borrowed, Stratified
@@ -147,6 +148,10 @@ class Transition(Equation):
     @property
     def has_jumps(self) -> bool:
         return self.hazard.has_jumps
+
+    @property
+    def is_accelerated(self) -> bool:
+        return isinstance(self.baseline, AFT)
 
     @property
     def rate(self) -> float:

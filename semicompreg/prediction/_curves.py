@@ -63,6 +63,11 @@ class Curve:
         return np.hstack([ratios, self.added])
 
     @property
+    def shares_of_shapes(self) -> Floats | None:
+        """Rows that are equal in this differ only in ``linear`` and ``added``."""
+        return self.mix
+
+    @property
     def steps(self) -> Steps | None:
         stepped = isinstance(self.hazard, Stepped | Bundle) and self.hazard.has_jumps
         return self.hazard.steps if stepped else None  # type: ignore[attr-defined]

@@ -15,6 +15,7 @@ from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import StepsKey
+from semicompreg.hazards.accelerated._hazard import AcceleratedHazard
 from semicompreg.likelihood._assembly import places_of, working_covariates
 from semicompreg.likelihood._blocks import FRAILTY_BLOCK, THETA
 from semicompreg.likelihood._coordinates import Coordinates
@@ -23,6 +24,7 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._landmarks import Landmarks, RowPlaces
 from semicompreg.prediction._linearised import Linearised
 from semicompreg.prediction._onset import OnsetEffect, onset_patterns
+from semicompreg.prediction._shifted import ShiftedCurve
 
 #: The step of a central difference.
 STEP = 1e-4
@@ -165,14 +167,19 @@ class Predictor:
             elif (owner, code) in self.estimated:
                 baselines[code] = self.estimated[owner, code]
                 baseline_places.append(self._jumps[owner, code])
-        hazard = baselines[0] if mix is None else Bundle(transition, stratum, timed, baselines)
         hazard_places = np.concatenate([*baseline_places, places.timed])
 
         linear = slopes @ design + (0.0 if offset is None else offset)
         additive = (excess @ added)[:, None] if len(added) else np.empty((len(linear), 0))
-        curve = Curve(
-            hazard, params=values[hazard_places], linear=linear[:, None], added=additive, mix=mix
-        )
+        params = values[hazard_places]
+        curve: Curve
+        if isinstance(transition.form, AcceleratedHazard):
+            curve = ShiftedCurve.of(
+                transition.form, params, linear, transition.strata_of_rows(matrix)
+            )
+        else:
+            hazard = baselines[0] if mix is None else Bundle(transition, stratum, timed, baselines)
+            curve = Curve(hazard, params=params, linear=linear[:, None], added=additive, mix=mix)
         stop = self._coordinates.slices[k].stop
         dependence = CurveDependence(
             places=hazard_places,
@@ -198,6 +205,9 @@ class Predictor:
         pairs = zip(self.curves, self._dependences, strict=True)
         return [curve.added / dependence.rate for curve, dependence in pairs]
 
+    def _shares_of_shapes(self) -> list[Floats]:
+        return [shares for curve in self.curves if (shares := curve.shares_of_shapes) is not None]
+
     @cached_property
     def landmarks(self) -> Landmarks:
         return Landmarks(self.places())
@@ -205,7 +215,7 @@ class Predictor:
     def places(self) -> RowPlaces:
         """Rows are in one group if their hazards have the same shapes."""
         coordinates = np.hstack([*(curve.linear for curve in self.curves), *self._additive_parts()])
-        shapes = [curve.mix for curve in self.curves if curve.mix is not None]
+        shapes = self._shares_of_shapes()
         shapes += [pattern[:, None] for pattern in self._patterns.values()]
         return RowPlaces(coordinates, _distinct(np.hstack([np.empty((self.size, 0)), *shapes]))[1])
 
@@ -216,7 +226,7 @@ class Predictor:
             return self.curves
         linear = np.hstack([curve.linear for curve in self.curves])
         # Rows of other shapes must be told apart, however alike their risks.
-        shapes = [curve.mix.argmax(axis=1) for curve in self.curves if curve.mix is not None]
+        shapes = [shares.argmax(axis=1) for shares in self._shares_of_shapes()]
         shapes += [np.minimum(pattern, _PROBES) for pattern in self._patterns.values()]
         linear = np.column_stack([linear, *map(np.arcsinh, self._additive_parts()), *shapes])
         leaving = np.logaddexp.reduce(linear[:, :2], axis=1)

@@ -6,14 +6,17 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._util._exceptions import DataWarning, check_whole, suggest, warn
 from semicompreg._util._types import ArrayLike, Draw, Floats, Frame, Ints, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties
 from semicompreg.hazards._base import Baseline, Hazard, Window
+from semicompreg.hazards.accelerated._hazard import AcceleratedHazard
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._request import read_time
+from semicompreg.prediction._shifted import ShiftedCurve
 from semicompreg.simulation._trial import (
     JOINED,
     EventCount,
@@ -91,6 +94,10 @@ class Truth:
         working = hazard.to_working(self.take(f"{source or name}.", hazard.names))
         linear = self.linear(f"{name}.", data, size)[:, None]
         added = self.linear(f"{name}.add.", data, size)[:, None]
+        if isinstance(hazard, AcceleratedHazard):
+            uses = {Feature.ACCELERATED: True, Feature.SHARED_BASELINE: source}
+            check_together(in_use(uses | {Feature.ADDITIVE: added.any()}))
+            return ShiftedCurve.of(hazard, working, linear[:, 0], np.zeros(size, dtype=int))
         if source:
             linear += self.take(f"{name}.", ["log_ratio"])
         if not added.any():

@@ -166,13 +166,32 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(**{column: np.exp(table[column]) for column in _LOG_SCALE})
 
 
-def hazard_ratio_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """What ``hazard_ratios`` returns, for an ordinary, a pooled or a Bayesian fit."""
-    table = exponentiated(log_ratio_table(fit, all_ratios(fit), alpha))
+def ratios_of_kind(fit: Fit, of_times: bool) -> list[Ratio]:
+    """The ratios of the transitions that have accelerated failure times, or of the others."""
+    chosen = [t for t in fit.spec.transitions if t.is_accelerated == of_times]
+    ratios = [ratio for transition in chosen for ratio in ratios_of(fit, transition)]
+    if of_times and not chosen:
+        raise ValueError("Only accelerated failure times have time ratios. Use hazard_ratios().")
+    if not of_times and not ratios and all_ratios(fit):
+        raise ValueError("Accelerated failure times have no hazard ratios. Use time_ratios().")
+    return ratios
+
+
+def _ratio_table(fit: Fit, ratios: list[Ratio], alpha: float, name: str) -> pd.DataFrame:
+    table = exponentiated(log_ratio_table(fit, ratios, alpha))
     columns = [*_LOG_SCALE, "p_positive" if fit.estimate.posterior else "pvalue"]
     if fit.between is not None:
         columns.append("fmi")
-    return table[columns].rename(columns={"estimate": "hazard_ratio"})
+    return table[columns].rename(columns={"estimate": name})
+
+
+def hazard_ratio_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """What ``hazard_ratios`` returns, for an ordinary, a pooled or a Bayesian fit."""
+    return _ratio_table(fit, ratios_of_kind(fit, of_times=False), alpha, "hazard_ratio")
+
+
+def time_ratio_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    return _ratio_table(fit, ratios_of_kind(fit, of_times=True), alpha, "time_ratio")
 
 
 def log_ratios(fit: Fit, ratios: list[Ratio]) -> pd.Series:

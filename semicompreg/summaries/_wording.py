@@ -44,6 +44,8 @@ class Wording(ABC, Generic[E]):
 
     def measure(self, transition: E) -> Measure | None:
         """What its effects are ratios of; None if they are excess risks."""
+        if transition.is_accelerated:
+            return Measure("TR", "time ratio")
         return Measure("HR", "hazard ratio")
 
     def size(self) -> str:
@@ -62,7 +64,8 @@ class Wording(ABC, Generic[E]):
 
     def ratio_label(self, name: str) -> str:
         """The heading for one transition's effects on their natural scale."""
-        return "HR"
+        is_of_times = any(t.is_accelerated for t in self.spec.transitions if t.name == name)
+        return "TR" if is_of_times else "HR"
 
     def bands(self, name: str) -> list[str] | None:
         """For a transition whose parameters should be shown as rates: their bands."""
@@ -97,8 +100,14 @@ class Wording(ABC, Generic[E]):
     def legend(self, level: str, theta: float) -> list[str]:
         """Notes that explain the tables."""
         notes = []
-        if any(transition.ratio_names for transition in self.spec.transitions):
-            given = ", between people of equal frailty" if theta else ""
+        given = ", between people of equal frailty" if theta else ""
+        if any(t.ratio_names and t.is_accelerated for t in self.spec.transitions):
+            notes.append(
+                f"TR is the time ratio, exp(coef){given}. Above "
+                f"1, the move comes later. {self.interval_columns} are its {level} "
+                f"{self.interval_kind} interval."
+            )
+        if any(t.ratio_names and not t.is_accelerated for t in self.spec.transitions):
             notes.append(
                 f"HR is the hazard ratio, exp(coef){given}. {self.interval_columns} are its "
                 f"{level} {self.interval_kind} interval."

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature, check_together
 from semicompreg._util._exceptions import CollectedWarning, DataError, collecting
 from semicompreg._util._machine import blockwise
 from semicompreg._util._notes import (
@@ -123,6 +124,8 @@ def place_on_partitions(
         by_transition = zip(*(summary.tallies for summary in summaries), strict=True)
         tallies = [Tally.merged(pieces) for pieces in by_transition]
         transitions = place_transitions(structure, FrailtyAction(), baseline, designs, tallies)
+        if any(transition.is_accelerated for transition in transitions):
+            check_together({Feature.ACCELERATED, Feature.DASK})
     coordinates = FrailtyAction().coordinates(transitions, make_frailty(structure.frailty))
     weights, squares = np.array([summary.weights for summary in summaries]).T
     spec = replace(

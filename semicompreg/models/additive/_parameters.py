@@ -12,9 +12,9 @@ from scipy.linalg import block_diag
 from semicompreg._util._types import Evaluator, Floats
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.frailties._base import Frailty
-from semicompreg.hazards._base import linear
+from semicompreg.hazards._base import linear, nonnegative_hazard
 from semicompreg.likelihood._blocks import THETA, with_theta
-from semicompreg.likelihood._coordinates import AffineCoordinates, nonnegative_hazard
+from semicompreg.likelihood._coordinates import AffineCoordinates
 from semicompreg.likelihood._transition import Transition
 from semicompreg.optimize._constraints import Family, lowest
 

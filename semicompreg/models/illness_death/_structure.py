@@ -23,8 +23,8 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import make_frailty
+from semicompreg.hazards._base import nonnegative_hazard
 from semicompreg.inference._lives import FrailtyGiven, Lives
-from semicompreg.likelihood._coordinates import nonnegative_hazard
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._onsets import COARSE
 from semicompreg.likelihood._paths import Paths, PathSets

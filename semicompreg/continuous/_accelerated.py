@@ -1,0 +1,89 @@
+"""What a transition with an accelerated failure time refuses, and what it reports."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from semicompreg._compatibility import Feature, check_together, in_use
+from semicompreg.data.formula._joined_design import AnyDesign
+from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._specification import Specification
+from semicompreg.hazards._aft import AFT
+from semicompreg.hazards._base import Baseline
+from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._estimands import Probability
+from semicompreg.prediction._predictor import CovariateRows
+from semicompreg.prediction._question import Question
+
+#: With a larger error than this, Q's interval holds shapes far beyond all the usual ones.
+_VAGUE_Q = 1.5
+
+
+def check_terms(baseline: Baseline, design: AnyDesign, is_shared: bool) -> None:
+    features = {
+        Feature.ACCELERATED: isinstance(baseline, AFT),
+        Feature.TV: design.timed,
+        Feature.ONSET: design.onsets,
+        Feature.ADDITIVE: design.n_added,
+        Feature.SHARED_BASELINE: is_shared,
+    }
+    check_together(in_use(features))
+
+
+def check_rows(
+    transitions: Sequence[Transition], sample: Sample, paths: Paths, at_visits: bool
+) -> None:
+    """Rows that are split where a covariate changes would fit another model than the AFT."""
+    for k, transition in enumerate(transitions):
+        if not transition.is_accelerated:
+            continue
+        check_together(in_use({Feature.ACCELERATED: True, Feature.PANEL: at_visits}))
+        spells = paths.spells[k]
+        person = sample.subject_of_row[spells.row]
+        if np.bincount(person, minlength=1).max() < 2:
+            continue
+        rows = spells.row[np.lexsort((spells.start, person))]
+        ends_in_a_move = np.isin(rows, np.concatenate([events.row for events in paths.events]))
+        goes_on = (np.diff(np.sort(person)) == 0) & ~ends_in_a_move[:-1]
+        if np.diff(sample.matrices[k][rows], axis=0)[goes_on].any():
+            called = {Feature.ACCELERATED: f"The accelerated failure time of {transition.name}"}
+            check_together({Feature.ACCELERATED, Feature.CHANGING_COVARIATES}, called)
+
+
+def check_request(spec: Specification[Transition], question: Question, rows: CovariateRows) -> None:
+    count = len(spec.transitions)
+    for k, transition in enumerate(spec.transitions):
+        first, *later = rows.matrices[k::count]
+        if transition.is_accelerated and any((matrix != first).any() for matrix in later):
+            called = {
+                Feature.CHANGING_COVARIATES: f"a path= of the covariates of {transition.name}"
+            }
+            check_together({Feature.ACCELERATED, Feature.CHANGING_COVARIATES}, called)
+    is_heavy = any(transition.baseline._has_a_heavy_tail for transition in spec.transitions)
+    if is_heavy and spec.distribution and isinstance(question.estimand, Probability):
+        check_together(
+            in_use({Feature.HEAVY_TAIL: True, Feature.EVER: np.isinf(question.times).any()})
+        )
+
+
+def undetermined_shapes(spec: Specification[Transition], estimate: Estimate) -> list[str]:
+    """A sentence for each generalised gamma whose Q is at its bound, or has a huge error."""
+    sentences = []
+    for transition in spec.transitions:
+        if transition.baseline != AFT("gengamma"):
+            continue
+        for name in transition.baseline_names[2::3]:
+            j = spec.coordinates.names.index(name)
+            if np.isfinite(limit := estimate.limits.get(name, np.nan)):
+                found = f"the fit stopped at its bound of {limit:g}, and takes that as known"
+            elif estimate.covariance[j, j] > _VAGUE_Q**2 and name not in estimate.limits:
+                found = "the likelihood is nearly flat in it"
+            else:
+                continue
+            sentences.append(
+                f"The data do not determine {name}: {found}. So they say little of that hazard "
+                f"beyond the follow-up. Give {transition.name} a simpler baseline."
+            )
+    return sentences

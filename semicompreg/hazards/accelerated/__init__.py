@@ -1,0 +1,1 @@
+"""Accelerated failure times: log T = Intercept + x'b + sigma W."""

@@ -1,0 +1,108 @@
+"""W = log(Q^2 G) / Q, where G is gamma with the shape k = 1 / Q^2.
+
+It is normal at Q = 0 and an extreme value at Q = 1. With z = k exp(Q w), its survival is the upper
+tail of the gamma distribution at z if Q > 0, and the lower tail if Q < 0. That has no derivative in
+k in closed form, so those in Q are central differences.
+"""
+
+import numpy as np
+from scipy import special
+
+from semicompreg._util._types import Floats
+from semicompreg.hazards.accelerated._standard import LOG_ROOT_TWO_PI, InShape, InW, Standard
+
+_STEP = 2e-4
+#: Nearer to 0 than this, Temme's expansion about the normal is the more accurate.
+_NEARLY_NORMAL = 1e-3
+#: Below this log z, the lower tail is its series' first term. z itself may underflow there.
+_TINY_LOG_Z = -40.0
+#: Beyond this cumulative hazard the survival nears underflow, and Laplace's method takes over.
+_FAR = 600.0
+
+
+def _half_deviance(w: Floats, q: float) -> Floats:
+    """(exp(Q w) - 1 - Q w) / Q^2, which is w^2 / 2 at Q = 0."""
+    y = q * w
+    series = w * w * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y / 720))))
+    return np.where(np.abs(y) < 0.01, series, (np.expm1(y) - y) / (q * q)) if q else series
+
+
+def _log_density(w: Floats, q: float) -> Floats:
+    if abs(q) < 0.1:  # what Stirling's formula leaves out of log Gamma(k)
+        remainder = q**2 / 12 - q**6 / 360 + q**10 / 1260
+    else:
+        k = q**-2
+        remainder = special.gammaln(k) - (k - 0.5) * np.log(k) + k - LOG_ROOT_TWO_PI
+    return -_half_deviance(w, q) - (LOG_ROOT_TWO_PI + remainder)
+
+
+def _fall(w: Floats, q: float) -> Floats:
+    """Minus the slope of the log density."""
+    return np.expm1(q * w) / q if q else w
+
+
+def _nearly_normal(w: Floats, q: float) -> Floats:
+    root = np.sign(w) * np.sqrt(2 * _half_deviance(w, q))
+    log_tail = special.log_ndtr(-root)
+    correction = q * (-1 / 3 + q * root / 12)
+    return -log_tail - np.log1p(correction * np.exp(-root * root / 2 - LOG_ROOT_TWO_PI - log_tail))
+
+
+def _by_tails(w: Floats, q: float) -> Floats:
+    """Each value from the tail on its own side of w = 0, which is the more precise."""
+    k = q**-2
+    log_z = q * w + np.log(k)
+    is_lower = q * w < 0
+    tail = np.empty_like(w)
+    tail[is_lower] = special.gammainc(k, np.exp(log_z[is_lower]))
+    tail[~is_lower] = special.gammaincc(k, np.exp(log_z[~is_lower]))
+    is_tiny = log_z < _TINY_LOG_Z
+    tail[is_tiny] = np.exp(k * log_z[is_tiny] - special.gammaln(k + 1))
+    is_survival = is_lower if q < 0 else ~is_lower
+    return -np.where(is_survival, np.log(tail), np.log1p(-tail))
+
+
+def _values(w: Floats, q: float) -> tuple[Floats, Floats]:
+    """The log hazard and the cumulative hazard."""
+    with np.errstate(all="ignore"):
+        cumulative = _nearly_normal(w, q) if abs(q) < _NEARLY_NORMAL else _by_tails(w, q)
+        log_density = _log_density(w, q)
+        log_hazard = log_density + cumulative
+        is_far = (w > 0) & ~(cumulative < _FAR)
+        if is_far.any():
+            far = np.minimum(w[is_far], 300 / q) if q > 0 else w[is_far]
+            fall = _fall(far, q)
+            log_hazard[is_far] = np.log(fall + np.exp(q * far) / fall)
+            cumulative[is_far] = log_hazard[is_far] - _log_density(far, q)
+    return log_hazard, cumulative
+
+
+def _differences(below: Floats, value: Floats, above: Floats) -> tuple[Floats, Floats]:
+    return (above - below) / (2 * _STEP), (above - 2 * value + below) / _STEP**2
+
+
+class LogGamma(Standard):
+    def log_hazard(self, w: Floats, shape: float) -> Floats:
+        return _values(w, shape)[0]
+
+    def cumulative(self, w: Floats, shape: float) -> Floats:
+        return _values(w, shape)[1]
+
+    def log_hazard_slopes(self, w: Floats, shape: float) -> InW:
+        below, value, above = (self.log_hazard(w, shape + step) for step in (-_STEP, 0, _STEP))
+        by_shape, by_shape_twice = _differences(below, value, above)
+        hazard = np.exp(value)
+        first = hazard - _fall(w, shape)
+        falls = (_fall(w, shape + _STEP) - _fall(w, shape - _STEP)) / (2 * _STEP)
+        in_shape = InShape(by_shape, by_shape_twice, with_w=hazard * by_shape - falls)
+        return InW(value, first, hazard * first - np.exp(shape * w), in_shape)
+
+    def cumulative_slopes(self, w: Floats, shape: float) -> InW:
+        log_hazards, values = zip(
+            *(_values(w, shape + step) for step in (-_STEP, 0, _STEP)), strict=True
+        )
+        below, hazard, above = map(np.exp, log_hazards)
+        in_shape = InShape(*_differences(*values), with_w=(above - below) / (2 * _STEP))
+        # Where the hazard has underflowed, the density's slope may have overflowed.
+        second = np.where(hazard > 0, hazard * (hazard - _fall(w, shape)), 0.0)
+        return InW(values[1], hazard, second, in_shape)
