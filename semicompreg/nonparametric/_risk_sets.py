@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from semicompreg._util._strata_sums import sums_by_stratum
 from semicompreg._util._types import Floats, Ints, Mask
 
 
@@ -61,16 +62,20 @@ class RiskSets:
         self.first, self.last = np.minimum(first, last - event), last
         #: The event time of each spell that ends in one.
         self.slot: Ints = self.last[event] - 1
+        self._by_stratum = sums_by_stratum(self.first, self.last, self.stratum)
 
     def among(self, rows: Ints) -> Self:
         """Some of the spells, against the same times. No one may be at risk at some of those."""
         some = copy.copy(self)
         some.event, some.first, some.last = self.event[rows], self.first[rows], self.last[rows]
         some.slot = some.last[some.event] - 1
+        some._by_stratum = sums_by_stratum(some.first, some.last, self.stratum)
         return some
 
     def at_risk(self, values: Floats) -> Floats:
         """The sum of the spells' values over each risk set."""
+        if self._by_stratum:
+            return self._by_stratum.at_risk(values)
         size = len(self.times) + 1
         change = np.bincount(self.last, values, size) - np.bincount(self.first, values, size)
         # From the end, so that the small late risk sets are not differences of large sums.
@@ -82,6 +87,8 @@ class RiskSets:
 
     def over_spells(self, values: Floats) -> Floats:
         """For each spell, the sum of the values (on the first axis) of the times it is at risk."""
+        if self._by_stratum:
+            return self._by_stratum.over_spells(values)
         running = np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
         return running[self.last] - running[self.first]
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from semicompreg._util._threads import in_threads
+from semicompreg._util._strata_sums import sums_by_stratum
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._cox import Steps, StepsKey, count_reached, with_rounding
 from semicompreg.likelihood._paths import Events, Spells
@@ -52,6 +53,7 @@ class CoxRiskSets:
             self.last = np.searchsorted(keys, of_spells * width + self.last)
             self.stratum = keys // width
             self.times = self.times[keys % width]
+        self._by_stratum = sums_by_stratum(self.first, self.last, self.stratum)
 
     def _reached(self, times: Floats) -> Ints:
         """The number of event times up to each of these."""
@@ -88,6 +90,8 @@ class CoxRiskSets:
 
     def at_risk(self, values: Floats) -> Floats:
         """The sum over each risk set, of values that have the spells on their first axis."""
+        if self._by_stratum:
+            return self._by_stratum.at_risk(values)
         if values.ndim == 1:  # which needs no matrix to be kept
             size = len(self.times) + 1
             change = np.bincount(self.last, values, size) - np.bincount(self.first, values, size)
@@ -98,6 +102,8 @@ class CoxRiskSets:
 
     def over_spells(self, values: Floats) -> Floats:
         """The sum over each spell, of values that have the times on their first axis."""
+        if self._by_stratum:
+            return self._by_stratum.over_spells(values)
         running = np.zeros((len(values) + 1, *values.shape[1:]))
         np.cumsum(values, axis=0, out=running[1:])
         return running.take(self.last, axis=0) - running.take(self.first, axis=0)
