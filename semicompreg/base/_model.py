@@ -1,7 +1,7 @@
 """statsmodels' interface to a likelihood, for every model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -553,6 +553,11 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         Model.__init__(model, fitter)
         model._labels = labels or Labels()
         return model
+
+    @classmethod
+    def _options_to_predict(cls, event: Hashable, start: object) -> Saved:
+        """The keywords that it must be built with, to predict this event from this start."""
+        return {}
 
     @classmethod
     @abstractmethod

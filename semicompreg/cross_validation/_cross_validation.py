@@ -85,6 +85,7 @@ def cross_validate(
     namespace = caller_namespace(options.pop("eval_env", None))
     frame = in_pandas(data, texts)
     options["eval_env"] = {name: namespace[str(name)] for name in mentioned(namespace, texts)}
+    options |= model_class._options_to_predict(event, start)
     model = model_class.from_formula(formula, frame, **options)
     fitter = model._fitter
     sample = fitter.spec.rows

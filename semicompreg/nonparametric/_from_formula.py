@@ -213,6 +213,11 @@ def compare_groups(
         the difference and the ratio that ``compare_scenarios`` has.
     """
     seen = _observe(locals())
+    if any(name.startswith("strata(") for name in map(str, seen.by)):
+        raise ValueError(
+            "strata() does not go with compare_groups, which would compare across the strata. "
+            "Compare within each with subset=, or adjust with PseudoRegression."
+        )
     states = States(seen, times, start, initial=seen.initial(state), which=which, landmark=landmark)
     return states.contrasts(reference, alpha)
 
@@ -277,7 +282,7 @@ def rates(
     -----
     Intervals are exact for a Poisson count, and Fay and Feuer's for a standardised rate. With
     `weights`, `cluster` or moves that can recur, they are robust ones on the log scale. Sampling
-    weights enter the rates, and not the counts.
+    weights add ``weighted_events`` and ``weighted_exposure``, from which the rates then come.
     """
     seen = _observe(locals())
     return rate_table(

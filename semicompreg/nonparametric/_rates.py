@@ -62,9 +62,11 @@ class _Cells:
             counts, weights = units.counts[rows], units.weights[rows]
             terms = counts * events, counts * time, weights * events, weights * time
             totals.append([np.bincount(group[rows], term, count) for term in terms])
-        self.events, self.exposure, weighted, self._time = np.transpose(totals, (1, 2, 0))
+        self.events, self.exposure, self.weighted_events, self.weighted_exposure = np.transpose(
+            totals, (1, 2, 0)
+        )
         with np.errstate(all="ignore"):
-            self.rate = weighted / self._time
+            self.rate = self.weighted_events / self.weighted_exposure
 
     def variances(self, result: Ints, shares: Floats) -> Floats:
         """Of each sum of the cells' rates times their ``shares``. ``result`` numbers the sums."""
@@ -73,7 +75,9 @@ class _Cells:
         if not self._units.robust:
             terms = self.events[is_used] * (shares[is_used] / self.exposure[is_used]) ** 2
             return np.bincount(result[is_used], terms, count)
-        factor = np.divide(shares, self._time, out=np.zeros(shares.shape), where=is_used)
+        factor = np.divide(
+            shares, self.weighted_exposure, out=np.zeros(shares.shape), where=is_used
+        )
         shape = int(self._units.unit.max()) + 1, count
         total, variances = sparse.csc_array(shape), np.zeros(count)
         are_bands_apart = shares.shape[1] == 1 or (result[:, 0] != result[:, 1]).all()
@@ -230,8 +234,12 @@ def _rates(
     columns = {
         "events": np.round(events).astype(int),
         "exposure": np.bincount(result, exposure, count),
-        "rate": rate,
-        "ci_lower": lower,
-        "ci_upper": upper,
     }
-    return pd.DataFrame(columns)
+    if (units.weights != units.counts).any():
+        columns["weighted_events"] = np.bincount(
+            result, totals.weighted_events.ravel()[used], count
+        )
+        columns["weighted_exposure"] = np.bincount(
+            result, totals.weighted_exposure.ravel()[used], count
+        )
+    return pd.DataFrame(columns | {"rate": rate, "ci_lower": lower, "ci_upper": upper})

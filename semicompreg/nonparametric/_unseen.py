@@ -45,7 +45,7 @@ def while_known(seen: Observed) -> Observed:
         rows = describe_rows(ends_early(histories) & histories.dead, seen.index)
         raise DataError(
             f"Death follows the last time known to be healthy in {rows}, and much sooner than by "
-            f"chance, as it does if that time is the last visit. {public_caller()} would lose "
+            "chance, as it does if that time is the last visit. This method would lose "
             "those deaths, and overstate survival. If they count as deaths without the illness, "
             f"set that time to the time of death. {AT_VISITS}"
         )

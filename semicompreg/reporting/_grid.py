@@ -169,14 +169,23 @@ def _html_table(grid: Grid) -> str:
 
 def as_latex(grid: Grid) -> str:
     """The table and its notes as LaTeX that needs no package."""
-    tables = "\n\\par\\medskip\n".join(map(_tabular, _parts(grid, _LATEX_COLUMNS)))
+    parts = _parts(grid, _LATEX_COLUMNS)
+    if max(len(_text_lines(part)[0]) for part in parts) > _TEXT_WIDTH:
+        parts = _parts(grid, 1)
+    tables = "\n\\par\\medskip\n".join(map(_tabular, parts))
     notes = " ".join(map(latex, grid.notes))
     return with_definitions(f"{tables}\n\\par\\smallskip\n{{\\footnotesize {notes}\\par}}\n")
 
 
 def _tabular(grid: Grid) -> str:
+    # Counts are narrower than their headings, which then take two lines.
+    has_counts = any(
+        not column[-1].endswith(" CI)") and column[-1] != "p" for column in grid.columns
+    )
+    room = 11 if has_counts else 22
+
     def heading(text: str, span: int) -> str:
-        lines = [latex(line) for line in textwrap.wrap(text, 22 * span, break_long_words=False)]
+        lines = [latex(line) for line in textwrap.wrap(text, room * span, break_long_words=False)]
         stacked = r"\shortstack{" + r"\\".join(lines) + "}" if len(lines) > 1 else latex(text)
         return rf"\multicolumn{{{span}}}{{c}}{{{stacked}}}" if span > 1 else stacked
 

@@ -16,6 +16,8 @@ from semicompreg.reporting._numbers import p_value, percent
 
 #: The variable of the row for all the subjects.
 EVERYONE = "All"
+#: The caption of plain survival, which says nothing as a heading.
+_LONE_EVENT = "event"
 
 
 class SubgroupCaptions(NamedTuple):
@@ -104,6 +106,8 @@ class SubgroupEffects(pd.DataFrame):
         columns: list[tuple[str, ...]] = [
             (title, heading) for title in titles.values() for heading in headings
         ]
+        if list(titles.values()) == [_LONE_EVENT]:
+            columns = [(heading,) for heading in headings]
         return EffectsTable(Grid(columns, body=body, footer=[], notes=notes))
 
     def plot(  # type: ignore[override]
@@ -122,7 +126,7 @@ class SubgroupEffects(pd.DataFrame):
         for style, name in enumerate(chosen):
             if name not in titles:
                 raise ValueError(f"transitions must be among {list(titles)}; got {name!r}.")
-            lines = [ForestLine(plain(titles[name], 40))]
+            lines = [ForestLine("" if titles[name] == _LONE_EVENT else plain(titles[name], 40))]
             for entry in self._entries(name, known):
                 label = indented(entry.level, 2) if entry.level else indented(entry.term, 1)
                 lines.append(ForestLine(label, entry.effect, (*entry.counts, entry.pvalue)))

@@ -53,7 +53,11 @@ class SampleSize:
 def _of_size(
     generate: Callable[[np.random.Generator, int], Data], size: int, rng: np.random.Generator
 ) -> Data:
-    return generate(rng, size)
+    try:
+        return generate(rng, size)
+    except ValueError as error:
+        error.add_note(f"The search for the size had reached {size:,}.")
+        raise
 
 
 def sample_size(

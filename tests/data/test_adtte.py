@@ -62,3 +62,22 @@ def test_rows_that_contradict_each_other_are_refused(row, column, value, message
     table.loc[row, column] = value
     with pytest.raises(sc.DataError, match=message):
         sc.surv3_from_adtte(table)
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["Death without progression", "Fatal AE, no progression", "Progression-free survival event"],
+)
+def test_words_that_do_not_affirm_a_progression_make_none(words):
+    table = rows()
+    table.loc[2, "EVNTDESC"] = words
+    assert sc.surv3_from_adtte(table).d1.tolist() == [1, 0, 0, 0, 1]
+
+
+@pytest.mark.parametrize("shifted", [lambda days: days - 1, lambda days: days * 30.4375 / 30.44])
+@pytest.mark.parametrize("words", ["Death without progression", "Event"])
+def test_deaths_do_not_become_progressions_when_two_times_are_counted_differently(shifted, words):
+    os = pd.DataFrame({"USUBJID": range(8), "PARAMCD": "OS", "AVAL": range(200, 1000, 100)})
+    pfs = os.assign(PARAMCD="PFS", AVAL=shifted(os.AVAL))
+    with pytest.raises(sc.DataError, match="death"):
+        sc.surv3_from_adtte(pd.concat([os, pfs]).assign(CNSR=0, EVNTDESC=words))

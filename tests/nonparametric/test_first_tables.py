@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import semicompreg as sc
+from semicompreg.nonparametric._risk_sets import RiskSets
 
 COLON = sc.datasets.load_colon()
 COLON["first"] = np.select([COLON.recur == 1, COLON.death == 1], ["ill", "dead"], "censored")
@@ -151,3 +152,27 @@ def test_a_cox_model_without_parameters_can_have_clusters():
     fit = sc.MultiState.from_formula(f"{DEATH} ~ 1", data, baseline="cox").fit(cluster="id")
     right = sc.aalen_johansen(DEATH, COLON, which="survival", times=1000)
     assert_allclose(fit.get_prediction({}, 1000, "survival").se, right.se, 0.01)
+
+
+def test_weighted_rates_show_the_sums_that_they_come_from():
+    found = sc.rates(f"{DEATH} ~ rx", COLON.assign(w=3 - 2 * COLON.death), weights="w")
+    assert_allclose(found.rate, found.weighted_events / found.weighted_exposure)
+    assert found.exposure.sum() == COLON.dtime.sum() < found.weighted_exposure.sum()
+
+
+def test_groups_are_not_compared_across_strata():
+    with pytest.raises(ValueError, match=r"strata\(\) does not go with compare_groups"):
+        sc.compare_groups(f"{DEATH} ~ rx + strata(sex)", COLON, times=1000)
+
+
+@pytest.mark.parametrize("count", [3, 300])
+def test_each_strata_sums_keep_their_digits_beside_huge_ones(count):
+    rng = np.random.default_rng(count)
+    start, stratum = rng.random(900) * (rng.random(900) < 0.5), rng.integers(count, size=900)
+    stop, values = start + rng.random(900), rng.random(900) * 1e14 ** (stratum % 2)
+    sets = RiskSets(start, stop, rng.random(900) < 0.6, strata=stratum)
+    times = sets.times[:, None]
+    inside = (start < times) & (times <= stop) & (stratum == sets.stratum[:, None])
+    assert_allclose(sets.at_risk(values), inside @ values, 1e-9)
+    jumps = 1 / (inside @ values)
+    assert_allclose(sets.over_spells(jumps), jumps @ inside, 1e-9)

@@ -86,3 +86,15 @@ def test_the_plot_of_the_fit_has_each_groups_own_curves():
     assert_allclose(
         at_four, sorted([*observed, *found.predict({"z": [0, 1]}, 4).healthy]), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("model_class", [None, sc.FineGray])
+@pytest.mark.parametrize("reference", ["Obs", "Lev+5FU"])
+def test_an_infinite_effect_in_one_subgroup_spares_the_others(reference, model_class):
+    is_small = (TRIAL.id < 80) & ((TRIAL.rx == "Obs") | (TRIAL.death == 0))
+    data = TRIAL.assign(g=np.where(is_small, "small", TRIAL.sex))
+    asked = {"by": "g", "reference": reference, "model_class": model_class}
+    found = sc.subgroup_effects(f"{DEATH} ~ rx", data, **asked).loc["g"]
+    right = sc.subgroup_effects(f"{DEATH} ~ rx", data[~is_small], **asked).loc["g"]
+    assert found.estimate["small"] in (0, np.inf) and np.isnan(found.ci_lower["small"])
+    assert_allclose(found.drop("small"), right, 1e-4)

@@ -18,8 +18,16 @@ _NEW = ["Y1", "d1", "Y2", "d2", "pfs_event"]
 _OF_A_ROW = re.compile(
     r"PARAM.*|PARCAT.*|PARQUAL|AVALC?|CNSR|ADT[MF]?|ADY|EVNTDESC|CNSDTDSC|SRC.*|ASEQ", re.IGNORECASE
 )
-_DEATH = re.compile(r"\b(death|died|dead|deceased)\b", re.IGNORECASE)
+_DEATH = re.compile(r"\b(death|died|dead|deceased|fatal)\b", re.IGNORECASE)
 _PROGRESSION = re.compile(r"progress|relapse|recurr|\bPD\b", re.IGNORECASE)
+#: Where a progression is denied, is the cause of a death, or is part of the endpoint's name.
+_NO_PROGRESSION = re.compile(
+    r"\b(without|w/o|no|not|non|before|prior to|absence of|due to|from)\b.*"
+    r"|\w+[- ]free\b",
+    re.IGNORECASE,
+)
+#: So many deaths just after their progression, with none on its day, are no coincidence.
+_SEVERAL = 5
 
 
 def surv3_from_adtte(
@@ -70,6 +78,9 @@ def surv3_from_adtte(
         f"EVNTDESC of {pfs} is a death, but {os} has no death at that time,",
         "Correct one of the two rows.",
     )
+    unexplained = has_event & dead & ~(says_progression & ~says_death)
+    if not (unexplained & is_same_time).any():
+        _refuse_shifted(unexplained & (y2 - y1 <= 0.01 * np.median(y2)), y1, y2, ids)
     died_first = has_event & dead & is_same_time & (says_death | ~says_progression)
     progressed = has_event & ~died_first
 
@@ -94,6 +105,20 @@ def _refuse(wrong: Mask, ids: pd.Index, problem: str, cure: str) -> None:
     if wrong.any():
         subjects = f"{counted(wrong.sum(), 'subject')} ({first_few(ids[wrong])})"
         raise DataError(f"{problem} for {subjects}. {cure}")
+
+
+def _refuse_shifted(is_near: Mask, y1: Floats, y2: Floats, ids: pd.Index) -> None:
+    """Deaths would pass for progressions if the two times were counted in slightly other ways."""
+    for gaps in ((y2 - y1).round(6), (y1 / np.where(y2 > 0, y2, 1)).round(6)):
+        values, counts = np.unique(gaps[is_near], return_counts=True)
+        if counts.max(initial=0) >= _SEVERAL:
+            _refuse(
+                is_near & (gaps == values[counts.argmax()]),
+                ids,
+                "No event of progression-free survival is on the day of death, but it is just "
+                "before it, by one and the same amount,",
+                "Count the two times alike. If these are progressions, say so in EVNTDESC.",
+            )
 
 
 def _paired_rows(table: Table, id: str, pfs: str, os: str) -> tuple[Ints, Ints]:
@@ -146,10 +171,10 @@ def _descriptions(table: Table, rows: Ints) -> tuple[Mask, Mask]:
     if "EVNTDESC" not in table.columns:
         return np.zeros(len(rows), dtype=bool), np.zeros(len(rows), dtype=bool)
     codes, texts = pd.factorize(tidy(table["EVNTDESC"].iloc[rows], "EVNTDESC", "text", []))
-    death, progression = (
-        np.array([*(bool(words.search(str(text).replace("_", " "))) for text in texts), False])
-        for words in (_DEATH, _PROGRESSION)
-    )
+    words = [str(text).replace("_", " ") for text in texts]
+    death = np.array([*(bool(_DEATH.search(text)) for text in words), False])
+    affirmed = (_NO_PROGRESSION.sub("", text) for text in words)
+    progression = np.array([*(bool(_PROGRESSION.search(text)) for text in affirmed), False])
     return death[codes], progression[codes]
 
 

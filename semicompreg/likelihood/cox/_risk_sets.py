@@ -5,8 +5,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from semicompreg._util._threads import in_threads
 from semicompreg._util._strata_sums import sums_by_stratum
+from semicompreg._util._threads import in_threads
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._cox import Steps, StepsKey, count_reached, with_rounding
 from semicompreg.likelihood._paths import Events, Spells

@@ -11,6 +11,7 @@ from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, with_formula
+from semicompreg.data.samples._sequence import Transitions
 from semicompreg.direct._subjects import as_recoded, read_subjects
 from semicompreg.models.fine_gray._fitter import FineGrayFitter
 from semicompreg.models.fine_gray._predictions import FineGrayPredictions
@@ -39,7 +40,7 @@ class FineGray(Model[FineGrayResults, Never]):
         entry do; or only on any strata.
     censoring_by : str or list of str, optional
         Further columns, within whose groups the weights are found.
-    id, censored
+    id, censored, transitions
         For ``Spell`` and ``Surv``, as in ``MultiState``.
     weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``IllnessDeath``.
@@ -73,6 +74,7 @@ class FineGray(Model[FineGrayResults, Never]):
         censoring_by: By = None,
         id: Column | None = None,
         censored: Hashable | Sequence[Hashable] = None,
+        transitions: Transitions | None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -107,6 +109,7 @@ class FineGray(Model[FineGrayResults, Never]):
         censoring_by: By = None,
         id: Column | None = None,
         censored: Hashable | Sequence[Hashable] = None,
+        transitions: Transitions | None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -115,6 +118,10 @@ class FineGray(Model[FineGrayResults, Never]):
         engine: EngineName = "formulaic",
     ) -> Self:
         return cls(**with_formula(locals()))
+
+    @classmethod
+    def _options_to_predict(cls, event: Hashable, start: object) -> Saved:
+        return {"event": event, "start": start}
 
     @classmethod
     def _load(cls, state: Saved) -> FineGrayFitter:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 
 from semicompreg._util._types import Floats, Frame, Ints
+from semicompreg.data.frames._text import Names
 from semicompreg.direct._predictions import CELLS, DirectPredictions
 from semicompreg.fitter._predictions import FittedSteps
 from semicompreg.fitting._jump_errors import bands_of, count_runs, places_of_runs
@@ -107,10 +108,11 @@ class FineGrayPredictions(DirectPredictions[FineGrayFitter]):
 
     def to_score(self, event: Hashable, ever: bool, start: object) -> tuple[Hashable, bool]:
         options = self.fitter.options
-        if event not in (None, options["event"]) or start != options["start"]:
+        is_own = event is None or Names([options["event"]]).positions(event)
+        if not is_own or start != options["start"]:
             raise ValueError(
                 f"This fit predicts only event={options['event']!r} from "
-                f"start={options['start']:g}, so it can be scored only for those."
+                f"start={options['start']:g}, so give assess() those."
             )
         return options["event"], not (self._is_final or self.fitter.graph.is_illness_and_death)
 

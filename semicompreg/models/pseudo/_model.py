@@ -23,11 +23,12 @@ from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, Inputs, with_formula
 from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._sequence import Transitions
 from semicompreg.direct._subjects import as_recoded, read_subjects
 from semicompreg.models.pseudo._equation import LinkName
 from semicompreg.models.pseudo._fitter import PseudoFitter
 from semicompreg.models.pseudo._outcome import PseudoOutcome
-from semicompreg.models.pseudo._predictions import PseudoPredictions
+from semicompreg.models.pseudo._predictions import NO_SCORES, PseudoPredictions
 from semicompreg.models.pseudo._results import PseudoRegressionResults
 from semicompreg.nonparametric._observed import By
 from semicompreg.nonparametric._quantities import Occupied
@@ -70,6 +71,7 @@ def pseudo_values(
     censoring_by: By = None,
     id: Column | None = None,
     censored: Hashable | Sequence[Hashable] = None,
+    transitions: Transitions | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
     missing: Missing = "drop",
@@ -123,7 +125,7 @@ class PseudoRegression(Model[PseudoRegressionResults, Never]):
         data show that censoring depends on the covariates; or from everyone together.
     censoring_by : str or list of str, optional
         Further columns, within whose groups they are found.
-    id, censored
+    id, censored, transitions
         For ``Spell`` and ``Surv``, as in ``MultiState``.
     weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``IllnessDeath``.
@@ -161,6 +163,7 @@ class PseudoRegression(Model[PseudoRegressionResults, Never]):
         censoring_by: By = None,
         id: Column | None = None,
         censored: Hashable | Sequence[Hashable] = None,
+        transitions: Transitions | None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -193,6 +196,7 @@ class PseudoRegression(Model[PseudoRegressionResults, Never]):
         censoring_by: By = None,
         id: Column | None = None,
         censored: Hashable | Sequence[Hashable] = None,
+        transitions: Transitions | None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -201,6 +205,10 @@ class PseudoRegression(Model[PseudoRegressionResults, Never]):
         engine: EngineName = "formulaic",
     ) -> Self:
         return cls(**with_formula(locals()))
+
+    @classmethod
+    def _options_to_predict(cls, event: Hashable, start: object) -> Saved:
+        raise ValueError(NO_SCORES)
 
     @classmethod
     def _load(cls, state: Saved) -> PseudoFitter:

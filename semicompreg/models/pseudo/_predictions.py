@@ -18,13 +18,15 @@ _OUT_OF_RANGE = (
     "value. For a probability, link='logit' keeps them in range."
 )
 
+NO_SCORES = (
+    "Scores need a risk at every time, which a regression on pseudo-values does not give. Use "
+    "FineGray, or a model of the hazards."
+)
+
 
 class PseudoPredictions(DirectPredictions[PseudoFitter]):
     def to_score(self, event: Hashable, ever: bool, start: object) -> tuple[Hashable, bool]:
-        raise ValueError(
-            "Scores need a risk at every time, which a regression on pseudo-values does not give. "
-            "Use FineGray, or a model of the hazards."
-        )
+        raise ValueError(NO_SCORES)
 
     def job(
         self,

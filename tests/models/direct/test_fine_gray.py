@@ -165,3 +165,13 @@ def test_what_needs_a_likelihood_is_refused(call):
     arguments = {"simulate": [], "profile_conf_int": ["x"], "compare_lr_test": [fit]}[call]
     with pytest.raises(ValueError, match="regression on the risk itself"):
         getattr(fit, call)(*arguments)
+
+
+def test_it_is_cross_validated_for_the_event_and_the_start_that_are_asked_for():
+    formula, asked = "Surv(ptime, cause) ~ age10", {"times": 120, "event": "death", "start": 12}
+    with expected_warnings():
+        found = sc.cross_validate(sc.FineGray, formula, MGUS, folds=2, rng=1, **asked)
+        apparent = fit_of(formula, MGUS, event="death", start=12).assess(**asked)
+    assert_allclose(found.auc, apparent.auc, atol=0.02)
+    with pytest.raises(ValueError, match="Scores need a risk at every time"):
+        sc.cross_validate(sc.PseudoRegression, formula, MGUS, **asked)
