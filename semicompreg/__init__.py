@@ -33,6 +33,7 @@ from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.hazards._aft import AFT
 from semicompreg.hazards._bspline import BSpline
 from semicompreg.hazards._cox import Cox
+from semicompreg.hazards._custom import CustomBaseline
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._gompertz import Gompertz
 from semicompreg.hazards._piecewise import Piecewise
@@ -99,6 +100,7 @@ __all__ = [
     "BootstrapResults",
     "BoundaryWarning",
     "Cox",
+    "CustomBaseline",
     "DataError",
     "DataWarning",
     "DropoutIllnessDeath",

@@ -26,6 +26,9 @@ class Feature(StrEnum):
     UNGROUPED_LOADINGS = "fit() with loadings=True and no groups="
     SPLINE_BASELINE = "a smooth or other spline baseline"
     NO_COVARIATES = "a formula without covariates"
+    CURE = "cure="
+    FREE_TAIL = "a smooth, Cox, spline, piecewise or Gompertz baseline in h1"
+    FRAILTY_AT_ENTRY = "late entry and frailty_at='entry'"
     ADDITIVE = "additive="
     ADDITIVE_EFFECTS = "additive effects"
     DROPOUT = "the model of drop-out"
@@ -70,6 +73,7 @@ class Feature(StrEnum):
     RESIDUALS = "resid_martingale or plot_schoenfeld"
     PREDICTION = "A prediction"
     PATH = "path="
+    COUNTS = "counts=True"
     EVER = "A probability at times=inf"
     SCHOENFELD = "A test or a plot of proportional hazards"
     SIMULATE = "simulate"
@@ -207,6 +211,43 @@ CONFLICTS = [
         [Feature.HEAVY_TAIL],
         reason="many would still be alive after a million lifetimes",
         cure="Give finite times.",
+    ),
+    # Cure
+    Conflict(
+        [Feature.CURE],
+        [Feature.FREE_TAIL],
+        reason="that can fall to 0, and so leaves the cured share open",
+        cure="Give h1 a distribution, as in baseline={'h1': 'weibull'}.",
+    ),
+    Conflict(
+        [Feature.CURE],
+        [Feature.FRAILTY_AT_ENTRY],
+        reason="the cured share is that at the origin",
+        cure="Use frailty_at='origin'.",
+    ),
+    Conflict([Feature.CURE], [Feature.COX], cure=_SMOOTH),
+    Conflict(
+        [Feature.CURE],
+        [
+            *_RICHER_FRAILTIES,
+            Feature.ADDITIVE,
+            Feature.TIME_VARYING,
+            Feature.WEIGHTED_INTERVALS,
+            Feature.DASK,
+        ],
+        cure="Leave out one of them.",
+    ),
+    Conflict(
+        [Feature.PLOT_FIT, Feature.SCHOENFELD, Feature.RESIDUALS, Feature.KENDALL_TAU],
+        [Feature.CURE],
+        reason="it takes everyone to be at risk of the illness",
+        cure="Use check(), or set aalen_johansen() beside predict(average=True).",
+    ),
+    Conflict([Feature.COUNTS], [Feature.CURE], cure="Use rates()."),
+    Conflict(
+        [Feature.SIMULATE, Feature.PARAMETRIC_BOOTSTRAP],
+        [Feature.CURE],
+        cure="Resample the subjects, or give the parameters to simulate_illness_death().",
     ),
     # States seen at visits
     Conflict(

@@ -121,9 +121,8 @@ class ScoringTask:
             last=spans.max(),
             fixed=not spec.roles.varying,
         )
-        has_losses = seen.graph.is_illness_and_death and len(spec.transitions) > len(
-            seen.transitions
-        )
+        hazards = [transition for transition in spec.transitions if not transition.is_of_odds]
+        has_losses = seen.graph.is_illness_and_death and len(hazards) > len(seen.transitions)
         outcomes = follow_while_known(follow_stays, seen, event, has_losses)
         grid = _times_to_score(predictions, outcomes.origin, spans)
         # The risk of illness does not depend on h3, which may be unknown where its two parts are.

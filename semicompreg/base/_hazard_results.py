@@ -266,6 +266,7 @@ class HazardResults(Results[H, Quantity]):
         check_choice("transform", transform, get_args(Transform))
         if not self.df_model:
             raise ValueError("The model has no covariates to test.")
+        self._fit.check_allows(Feature.SCHOENFELD)
         if all(t.is_accelerated for t in self._fit.spec.transitions if t.design.names):
             check_together({Feature.SCHOENFELD, Feature.ACCELERATED})
         what = "Plotting the residuals (not the test)"
@@ -335,7 +336,8 @@ class HazardResults(Results[H, Quantity]):
         exog, captions = self._presentation().person(exog)
         curves = [
             hazard_curve(self._fitter, uncertainty, k, exog=exog, captions=captions, alpha=alpha)
-            for k in range(len(self._fitter.spec.transitions))
+            for k, transition in enumerate(self._fitter.spec.transitions)
+            if not transition.is_of_odds
         ]
         return plot_hazards(curves, captions, alpha, ax)
 

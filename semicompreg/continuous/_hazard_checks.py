@@ -137,7 +137,10 @@ def unlike_groups(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     and the test is cautious.
     """
     sample, people = fit.spec.rows, fit.spec.rows.people
-    if not (fit.spec.distribution and sample.has_groups) or fitter.structure.has_unseen(sample):
+    has_residuals = Feature.CURE not in fit.spec.features
+    if not (
+        fit.spec.distribution and sample.has_groups and has_residuals
+    ) or fitter.structure.has_unseen(sample):
         return []
     if fit.spec.expected:
         return []
@@ -163,7 +166,8 @@ def unlike_groups(fitter: HazardFitter, fit: Fit) -> list[Finding]:
 def changing_effects(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     findings = []
     has_ratios = any(t.design.names and not t.is_accelerated for t in fitter.spec.transitions)
-    table = test_drift(fitter, fit, "km").table if has_ratios else pd.DataFrame()
+    can_test = has_ratios and Feature.CURE not in fit.spec.features
+    table = test_drift(fitter, fit, "km").table if can_test else pd.DataFrame()
     added = {name for t in fitter.spec.transitions for name in t.excess_names}
     timed = {t.name: t.design.timed for t in fitter.spec.transitions}
     for transition, term, names in fit.spec.terms():

@@ -334,6 +334,7 @@ class HazardFitter(Fitter[Transition]):
         return matrices
 
     def counts_by_row(self, k: int) -> RowCounts:
+        self.check_allows(Feature.COUNTS)
         self.structure.require_paths()
         sample, spells = self.spec.rows, self.observed.spells[k]
         size = len(sample.rows)

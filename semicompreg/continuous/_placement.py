@@ -23,6 +23,7 @@ from semicompreg.likelihood._transition import Transition
 
 def read_forms(structure: Structure, baseline: Baselines) -> dict[str, Baseline]:
     forms = read_baselines(baseline, list(structure.transitions), structure.default_baseline)
+    forms |= structure.fixed_baselines
     return {name: form._for_frailty(structure.frailty) for name, form in forms.items()}
 
 

@@ -1,9 +1,10 @@
 """The part of a model of hazards that says which states there are, and how they were observed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from types import MappingProxyType
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from semicompreg._util._types import Floats, FrailtyAt, FrailtyName, Ints, Mask,
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._specification import Specification
+from semicompreg.hazards._base import Baseline
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.likelihood._assembly import Expanded, with_onsets
 from semicompreg.likelihood._intensity import Intensity
@@ -53,6 +55,8 @@ class Structure(ABC):
     shown: ClassVar[tuple[str, ...]]
     sample_type: ClassVar[type[Sample]] = Sample
     default_baseline: ClassVar[str] = "smooth"
+    #: The baselines that are not for the user to choose.
+    fixed_baselines: ClassVar[Mapping[str, Baseline]] = MappingProxyType({})
     allows_empty_cells: ClassVar[bool] = False
     #: Whether covariates may change in a prediction.
     allows_paths: ClassVar[bool] = False

@@ -40,6 +40,11 @@ def describe_boundaries(
         cause = empty_levels(k)
         if cause:
             cure = "Merge levels, or leave the term out of this transition."
+        elif transition.baseline._advice_on_a_boundary and limits.keys() & {
+            *transition.baseline_names
+        }:
+            cause = f"The data do not determine {transition.title}"
+            cure = transition.baseline._advice_on_a_boundary
         elif limits.keys() <= set(transition.baseline_names):
             cause = f"The baseline of {transition.title} is on a boundary"
             cure = _cure_for_baseline(transition)

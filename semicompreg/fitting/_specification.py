@@ -162,6 +162,7 @@ class Specification(Generic[E]):
         return in_use(
             {
                 Feature.COX: self.has_jumps,
+                Feature.CURE: any(transition.is_of_odds for transition in self.transitions),
                 Feature.LOADINGS: self.coordinates.loadings,
                 Feature.SUBJECT_FRAILTY: SUBJECT in self.coordinates.names,
                 Feature.ADDITIVE_EFFECTS: any(

@@ -38,6 +38,7 @@ class AFT(Baseline):
 
     distribution: Distribution
     _name = "aft"
+    _advice_on_a_boundary = "Give it a distribution with fewer parameters, or another baseline."
 
     def __post_init__(self) -> None:
         check_choice("The distribution of AFT", self.distribution, _TITLES)

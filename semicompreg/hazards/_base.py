@@ -124,6 +124,10 @@ class Baseline(ABC):
 
     _name: ClassVar[str]
     _is_spline: ClassVar[bool] = False
+    #: False for an equation that has only the form of a transition.
+    _is_of_a_hazard: ClassVar[bool] = True
+    #: What to try if its parameters run off, unless the usual advice suits it.
+    _advice_on_a_boundary: ClassVar[str] = ""
 
     @abstractmethod
     def _hazard(self, window: Window) -> Hazard:
@@ -133,6 +137,11 @@ class Baseline(ABC):
     def _by_name(cls) -> dict[str, dict[str, object]]:
         """The names that ``baseline=`` takes for it, with the settings that each stands for."""
         return {cls._name: {}}
+
+    @classmethod
+    def _from_settings(cls, settings: Saved) -> "Baseline":
+        """The baseline that was saved with these."""
+        return cls(**settings)
 
     @property
     def _has_a_heavy_tail(self) -> bool:
@@ -171,8 +180,8 @@ def make_baseline(name: str | Baseline, **settings: object) -> Baseline:
     """The baseline with this name. An object is passed through."""
     if isinstance(name, Baseline):
         return name
-    if settings and name in _forms():  # from a saved file
-        return _forms()[name](**settings)
+    if name in _forms() and (settings or not _forms()[name]._by_name()):  # from a saved file
+        return _forms()[name]._from_settings(settings)
     named = {
         short: form(**implied)
         for form in _forms().values()

@@ -61,7 +61,9 @@ def _testable(fit: Fitted, binding: Sequence[str], fewest: int = _FEWEST_EVENTS)
     return [
         k
         for k, transition in enumerate(fit.transitions)
-        if transition.events >= fewest and nonnegative_hazard(transition.name) not in binding
+        if not transition.is_of_odds
+        and transition.events >= fewest
+        and nonnegative_hazard(transition.name) not in binding
     ]
 
 

@@ -32,9 +32,18 @@ class Equation(ABC):
         return False
 
     @property
+    def is_of_odds(self) -> bool:
+        """Whether it stands beside the transitions of a model of hazards, and gives some odds."""
+        return False
+
+    @property
     def is_accelerated(self) -> bool:
         """Whether its covariates stretch time, so that its ratios are of times."""
         return False
+
+    @property
+    def is_proportional(self) -> bool:
+        return not (self.is_accelerated or self.is_of_odds)
 
     @property
     def is_modelled(self) -> bool:

@@ -150,6 +150,10 @@ class Transition(Equation):
         return self.hazard.has_jumps
 
     @property
+    def is_of_odds(self) -> bool:
+        return not self.baseline._is_of_a_hazard
+
+    @property
     def is_accelerated(self) -> bool:
         return isinstance(self.baseline, AFT)
 

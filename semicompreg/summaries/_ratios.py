@@ -110,7 +110,7 @@ def log_ratio_table(fit: Fit, ratios: list[Ratio], alpha: float) -> pd.DataFrame
     timed = [j for j, ratio in enumerate(ratios) if ratio.moment]
     if timed:
         rows = np.array([ratios[j].weights for j in timed])
-        table.iloc[timed] = _combination_table(fit, rows, alpha)[table.columns].to_numpy()
+        table.iloc[timed] = combination_table(fit, rows, alpha)[table.columns].to_numpy()
     return table
 
 
@@ -124,7 +124,7 @@ def parameter_table(fit: Fit, alpha: float) -> pd.DataFrame:
     return table
 
 
-def _combination_table(fit: Fit, rows: Floats, alpha: float) -> pd.DataFrame:
+def combination_table(fit: Fit, rows: Floats, alpha: float) -> pd.DataFrame:
     """The columns of ``parameter_table``, for these combinations of the parameters."""
     check_alpha(alpha)
     estimate, error = fit.combinations(rows)
@@ -168,11 +168,14 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
 
 def ratios_of_kind(fit: Fit, of_times: bool) -> list[Ratio]:
     """The ratios of the transitions that have accelerated failure times, or of the others."""
-    chosen = [t for t in fit.spec.transitions if t.is_accelerated == of_times]
+    chosen = [
+        t for t in fit.spec.transitions if (t.is_accelerated if of_times else t.is_proportional)
+    ]
     ratios = [ratio for transition in chosen for ratio in ratios_of(fit, transition)]
     if of_times and not chosen:
         raise ValueError("Only accelerated failure times have time ratios. Use hazard_ratios().")
-    if not of_times and not ratios and all_ratios(fit):
+    has_time_ratios = any(t.is_accelerated and t.ratio_names for t in fit.spec.transitions)
+    if not (of_times or ratios) and has_time_ratios:
         raise ValueError("Accelerated failure times have no hazard ratios. Use time_ratios().")
     return ratios
 

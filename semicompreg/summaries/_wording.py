@@ -44,6 +44,8 @@ class Wording(ABC, Generic[E]):
 
     def measure(self, transition: E) -> Measure | None:
         """What its effects are ratios of; None if they are excess risks."""
+        if transition.is_of_odds:
+            return Measure("OR", "odds ratio")
         if transition.is_accelerated:
             return Measure("TR", "time ratio")
         return Measure("HR", "hazard ratio")
@@ -64,8 +66,8 @@ class Wording(ABC, Generic[E]):
 
     def ratio_label(self, name: str) -> str:
         """The heading for one transition's effects on their natural scale."""
-        is_of_times = any(t.is_accelerated for t in self.spec.transitions if t.name == name)
-        return "TR" if is_of_times else "HR"
+        (transition,) = (t for t in self.spec.transitions if t.name == name)
+        return "OR" if transition.is_of_odds else "TR" if transition.is_accelerated else "HR"
 
     def bands(self, name: str) -> list[str] | None:
         """For a transition whose parameters should be shown as rates: their bands."""
@@ -107,10 +109,15 @@ class Wording(ABC, Generic[E]):
                 f"1, the move comes later. {self.interval_columns} are its {level} "
                 f"{self.interval_kind} interval."
             )
-        if any(t.ratio_names and not t.is_accelerated for t in self.spec.transitions):
+        if any(t.ratio_names and t.is_proportional for t in self.spec.transitions):
             notes.append(
                 f"HR is the hazard ratio, exp(coef){given}. {self.interval_columns} are its "
                 f"{level} {self.interval_kind} interval."
+            )
+        if any(transition.is_of_odds for transition in self.spec.transitions):
+            notes.append(
+                "OR is the odds ratio of cure, exp(coef). h1 is the hazard of those who are not "
+                "cured. The cured die by h2, and a frailty has no bearing on who they are."
             )
         if self.spec.n_coefficients and any(map(self._shows_baseline, self.spec.transitions)):
             notes.append(

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from semicompreg._states import HEALTHY, ILL
+from semicompreg._states import H1, HEALTHY, ILL
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
@@ -123,8 +123,11 @@ def draw_cohort(
                 subject_frailty=subject_frailty,
                 rng=rng,
             )
-        truth.check_used()
         weights = MultiplicativeFrailty.coefficients(curves, frailties)
+        if "cure.Intercept" in dict(params) and not dropout:
+            log_odds = truth.take("cure.", ["Intercept"]) + truth.linear("cure.", people, size)
+            weights[H1][rng.logistic(size=size) < log_odds] = 0.0
+        truth.check_used()
         exact = draw_lives(curves, weights=weights, clock=clock, entry=entry, end=end, rng=rng)
         seen = exact if visits is None else at_visits(exact, visits, status_known_at_exit, rng)
         response = response_frame(seen, interval=visits is not None or dropout)

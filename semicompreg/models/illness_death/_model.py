@@ -44,6 +44,11 @@ from semicompreg.models.illness_death._preparation import (
 from semicompreg.models.illness_death._results import IllnessDeathResults
 from semicompreg.models.illness_death._structure import IllnessDeathStructure, IntervalMethod
 from semicompreg.models.illness_death._transitions import ROUTES
+from semicompreg.models.illness_death.cure._structure import (
+    CureStructure,
+    with_cure,
+    with_cure_covariates,
+)
 from semicompreg.models.illness_death.frailties._action import choose_action, saved_action
 
 
@@ -60,8 +65,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         transition its own, and none to those left out.
     baseline : str, baseline object or dict
         "smooth" (a penalised spline, the default), "cox" (unspecified), "exponential", "weibull",
-        "gompertz", "piecewise", "bspline" or "royston-parmar"; an object such as ``BSpline(2)``; or
-        a dict by transition, where the others stay smooth.
+        "gompertz", "piecewise", "bspline" or "royston-parmar"; with time ratios, "lognormal",
+        "loglogistic", "gamma" or "gengamma"; an object such as ``BSpline(2)`` or
+        ``AFT("weibull")``; or a dict by transition, where the others stay smooth.
     frailty : {"gamma", "inverse-gaussian", "lognormal", None}
     clock : {"auto", "semi-markov", "markov"}
         Whether h3 is a function of the time since illness, or since the origin. "auto" fits both as
@@ -84,6 +90,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
     expected : LifeTable, optional
         A population's mortality. The hazard of death is then the table's plus an excess, and the
         baseline, the covariates and the frailty are those of the excess.
+    cure : str, optional
+        A share can never fall ill. This is the right-hand side of their log odds, or "1". The
+        baseline of h1, which is then that of the others, must be a distribution such as "weibull".
     interval_method : {"exact", "weighted", "right", "midpoint"}
         For an onset in an interval: integrate over it, use the weights of Kim et al., or impute.
     id : str or array_like, optional
@@ -139,6 +148,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
     interval_method: IntervalMethod
     subject_frailty: FrailtyName | None = None
     loadings: bool = False
+    cure: str | None = None
 
     def __init__(
         self,
@@ -154,6 +164,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         loadings: bool = False,
         additive: str | Frame = None,
         expected: LifeTable | None = None,
+        cure: str | None = None,
         interval_method: IntervalMethod = "exact",
         id: Column | None = None,
         time_varying: Frame = None,
@@ -192,6 +203,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             Feature.NO_GROUPS: groups is None,
             Feature.ADDITIVE: additive is not None,
             Feature.EXCESS_HAZARD: expected is not None,
+            Feature.CURE: cure is not None,
             Feature.WEIGHTED_INTERVALS: interval_method == "weighted",
             Feature.TIME_VARYING: time_varying is not None,
             Feature.DASK: isinstance(endog, Partitioned),
@@ -207,6 +219,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
                 additive=additive,
                 reader=long.reader(endog),
             )
+        if cure is not None:
+            structure = with_cure(structure, cure, baseline)
+            inputs = with_cure_covariates(inputs, endog, cure, engine)
 
         def build(baseline: Baselines, resets: Collection[str]) -> HazardFitter:
             with_clock = replace(structure, clock="semi-markov" if resets else "markov")
@@ -244,6 +259,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         loadings: bool = False,
         additive: str | Frame = None,
         expected: LifeTable | None = None,
+        cure: str | None = None,
         interval_method: IntervalMethod = "exact",
         id: Column | None = None,
         time_varying: Frame = None,
@@ -259,6 +275,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
 
     @classmethod
     def _load(cls, state: Saved) -> HazardFitter:
-        return HazardFitter.from_state(state, IllnessDeathStructure, saved_action(state["options"]))
+        kind = CureStructure if "cure" in state["options"] else IllnessDeathStructure
+        return HazardFitter.from_state(state, kind, saved_action(state["options"]))
 
     search_splines = search_splines

@@ -19,7 +19,7 @@ from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
 from semicompreg.likelihood._transition import Transition
 
 
-class _Outlines(NamedTuple):
+class Outlines(NamedTuple):
     """For each path: whose it is, and whether and when they fall ill."""
 
     subject: Ints
@@ -53,7 +53,7 @@ class IllnessDeathPaths:
     def known(self) -> Paths:
         """One path each from entry, where every onset is exact and no one falls ill unseen."""
         seen = self.seen
-        outlines = _Outlines(
+        outlines = Outlines(
             subject=np.arange(len(self.rows)),
             ill=seen.ill,
             onset=seen.onset,
@@ -76,7 +76,7 @@ class IllnessDeathPaths:
             start = np.zeros(len(vague))
         else:
             start = np.where(vague & seen.prevalent, seen.last_healthy, seen.entry)
-        late = np.flatnonzero(start < seen.entry)
+        late = self._with_a_divisor(start)
         by_points = np.flatnonzero(vague & seen.ill & ~self.seen.prevalent & self.weighted)
         points = support_points(seen.last_healthy[by_points], seen.onset[by_points])
         points = points._replace(subject=by_points[points.subject])
@@ -97,9 +97,13 @@ class IllnessDeathPaths:
             divisor = self._densities(points.subject, points.time, np.ones(len(points.time), bool))
         return PathSets(observed, given, divisor)
 
+    def _with_a_divisor(self, start: Floats) -> Ints:
+        """The histories that are conditional on the time from ``start`` until their entry."""
+        return np.flatnonzero(start < self.seen.entry)
+
     def _outlines(
         self, seen: Histories, subjects: Ints, *, ill: Mask, end: Floats, points: Onsets | None
-    ) -> _Outlines:
+    ) -> Outlines:
         """An outline for each exact history, each possible "never ill", and each possible onset.
 
         The possible onsets are a subject's ``points`` if there are any, or else quadrature nodes.
@@ -109,7 +113,7 @@ class IllnessDeathPaths:
         upper = np.where(ill, seen.onset[run], end)
         vague = seen.last_healthy[run] < upper
         if not vague.any():
-            return _Outlines(
+            return Outlines(
                 subject=subjects, ill=ill, onset=upper, duration=end - upper, log_weight=None
             )
         known = np.flatnonzero(~(vague & ill))
@@ -130,7 +134,7 @@ class IllnessDeathPaths:
         falls_ill = np.append(ill[known], np.ones(len(who) - len(known), dtype=bool))
         duration = (end - upper)[who] + to_end
         order = np.argsort(who, kind="stable")
-        return _Outlines(
+        return Outlines(
             subject=subjects[who[order]],
             ill=falls_ill[order],
             onset=time[order],
@@ -198,7 +202,7 @@ class IllnessDeathPaths:
         return onset_rule(lower, upper, breaks=breaks, poles=(pole_below, pole_above), level=level)
 
     def _assemble(
-        self, seen: Histories, outlines: _Outlines, *, start: Floats, end: Floats, complete: bool
+        self, seen: Histories, outlines: Outlines, *, start: Floats, end: Floats, complete: bool
     ) -> Paths:
         """The spells and the events of each outline.
 

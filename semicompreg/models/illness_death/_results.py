@@ -22,6 +22,7 @@ from semicompreg.models.illness_death._fit_plots import (
 )
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.models.illness_death._wording import IllnessDeathWording
+from semicompreg.models.illness_death.cure._shares import cured_shares
 from semicompreg.models.illness_death.frailties._groups import RISKS, rank_groups
 from semicompreg.models.illness_death.frailties._loadings import test_loadings
 from semicompreg.nonparametric._by_group import States
@@ -313,6 +314,16 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
             which=which,
             landmark=landmark,
         ).estimates()
+
+    def cured_share(self, exog: Frame = None, alpha: float = 0.05) -> pd.DataFrame:
+        """In a fit with ``cure=``, the share at the origin who can never fall ill.
+
+        Returns
+        -------
+        DataFrame
+            For each row of `exog`: ``cured``, ``ci_lower`` and ``ci_upper``.
+        """
+        return cured_shares(self._fit, exog, alpha)
 
     def outcome_table(self, by: By = None, *, ages: bool = False) -> pd.DataFrame:
         """``semicompreg.outcome_table`` on the rows of the fit, with any who were lost apart.

@@ -73,6 +73,7 @@ class IllnessDeathStructure(Structure):
     shown: ClassVar[tuple[str, ...]] = ("frailty", "frailty_at", "clock", "interval_method")
     title: ClassVar[str] = "Illness-death model"
     process_type: ClassVar[type[Process]] = Process
+    paths_type: ClassVar[type[IllnessDeathPaths]] = IllnessDeathPaths
     sample_type: ClassVar[type[Sample]] = PeriodSample
     allows_paths: ClassVar[bool] = True
     coarse_level: ClassVar[int] = COARSE
@@ -147,7 +148,7 @@ class IllnessDeathStructure(Structure):
         self, spec: Specification[Transition], rows: Ints, level: Level
     ) -> IllnessDeathPaths:
         seen = self.as_modelled(spec.rows.people.histories)
-        return IllnessDeathPaths(
+        return self.paths_type(
             seen=seen.take(as_run(rows)),
             rows=rows,
             markov=self.markov,
@@ -162,8 +163,12 @@ class IllnessDeathStructure(Structure):
     def paths(
         self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
-        paths = self.builder(spec, rows, level).build(from_origin=with_frailty and self.from_origin)
+        paths = self.builder(spec, rows, level).build(self.counts_the_past(with_frailty))
         return under_life_table(paths, spec, rows, subject=np.arange(len(rows)))
+
+    def counts_the_past(self, with_frailty: bool) -> bool:
+        """Whether the time before entry tells of anything unseen."""
+        return with_frailty and self.from_origin
 
     @property
     def is_separable(self) -> bool:

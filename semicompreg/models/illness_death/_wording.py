@@ -7,6 +7,7 @@ from semicompreg._states import H1
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.fitting._failure import far_origin
+from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.reporting._captions import Captions
 
@@ -53,6 +54,17 @@ class IllnessDeathWording(HazardWording):
             "If illness is seen only at visits, first try unseen_illness=True, since missed "
             f"illness gives the same sign. {one_clock}"
         )
+
+    def caption(self, transition: Transition) -> str:
+        if transition.is_of_odds:
+            return self.labels.terms.get(transition.name, "odds of cure")
+        return super().caption(transition)
+
+    def heading(self, transition: Transition) -> str:
+        if transition.is_of_odds:
+            never = f"{transition.events:,.0f} of {transition.at_risk:,.0f} were not seen ill"
+            return f"cure: the odds of being unable to fall ill. {never}"
+        return super().heading(transition)
 
     def frailty_notes(self) -> list[str]:
         return far_origin(self.spec.transitions[H1], self._structure.frailty_at)
