@@ -89,6 +89,7 @@ from semicompreg.reporting._effects_table import EffectsTable
 from semicompreg.reporting._subgroups import SubgroupEffects
 from semicompreg.simulation._sample_size import SampleSize, sample_size
 from semicompreg.simulation._study import StudyResults, run_study
+from semicompreg.trials._distributions import DistributionComparison, compare_distributions
 from semicompreg.trials._subgroups import subgroup_effects
 
 __all__ = [
@@ -103,6 +104,7 @@ __all__ = [
     "CustomBaseline",
     "DataError",
     "DataWarning",
+    "DistributionComparison",
     "DropoutIllnessDeath",
     "EffectsTable",
     "Exponential",
@@ -146,6 +148,7 @@ __all__ = [
     "Weibull",
     "__version__",
     "aalen_johansen",
+    "compare_distributions",
     "compare_fits",
     "compare_groups",
     "cross_validate",

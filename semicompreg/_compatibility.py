@@ -15,7 +15,7 @@ class Feature(StrEnum):
     # The model
     COX = "baseline='cox'"
     EFRON = "Cox(ties='efron')"
-    ACCELERATED = "an accelerated failure time"
+    ACCELERATED = "an AFT baseline"
     HEAVY_TAIL = "a frailty on a log-normal, log-logistic or generalised gamma baseline"
     SHARED_BASELINE = "a baseline proportional to another"
     FRAILTY = "frailty="
@@ -73,6 +73,7 @@ class Feature(StrEnum):
     RESIDUALS = "resid_martingale or plot_schoenfeld"
     PREDICTION = "A prediction"
     PATH = "path="
+    SEARCH_SPLINES = "search_splines"
     COUNTS = "counts=True"
     EVER = "A probability at times=inf"
     SCHOENFELD = "A test or a plot of proportional hazards"
@@ -233,6 +234,7 @@ CONFLICTS = [
             Feature.ADDITIVE,
             Feature.TIME_VARYING,
             Feature.WEIGHTED_INTERVALS,
+            Feature.EXCESS_HAZARD,
             Feature.DASK,
         ],
         cure="Leave out one of them.",
@@ -243,6 +245,7 @@ CONFLICTS = [
         reason="it takes everyone to be at risk of the illness",
         cure="Use check(), or set aalen_johansen() beside predict(average=True).",
     ),
+    Conflict([Feature.SEARCH_SPLINES], [Feature.CURE], cure="Use compare_distributions()."),
     Conflict([Feature.COUNTS], [Feature.CURE], cure="Use rates()."),
     Conflict(
         [Feature.SIMULATE, Feature.PARAMETRIC_BOOTSTRAP],

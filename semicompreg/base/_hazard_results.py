@@ -306,7 +306,7 @@ class HazardResults(Results[H, Quantity]):
         routes = wording.captions.routes.values()
         states = wording.diagram_states
         pairs = [(states.index(source), states.index(target)) for source, target in routes]
-        counts = [transition.events for transition in self._fit.spec.transitions]
+        counts = [t.events for t in self._fit.spec.transitions if not t.is_of_odds]
         labels = [wording.labels.state(state) for state in states]
         return plot_states(labels, pairs, counts, wording.counted, ax)
 

@@ -8,6 +8,7 @@ from typing import Any, Generic, Literal, NamedTuple, Never, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import check_choice, quietly, read_flag
 from semicompreg._util._types import Saved
 from semicompreg.base._hazard_results import HazardResults
@@ -64,6 +65,7 @@ def search_splines(
     """
     check_choice("criterion", criterion, ["aic", "bic", "llf"])
     common = read_flag("common", common)
+    self._fitter.check_allows(Feature.SEARCH_SPLINES)
     if self._fitter.spec.weighted and criterion != "llf":
         raise ValueError(
             f"{criterion} is not valid with sampling weights, since it depends on their scale. "

@@ -48,8 +48,15 @@ def check_rows(
         ends_in_a_move = np.isin(rows, np.concatenate([events.row for events in paths.events]))
         goes_on = (np.diff(np.sort(person)) == 0) & ~ends_in_a_move[:-1]
         if np.diff(sample.matrices[k][rows], axis=0)[goes_on].any():
-            called = {Feature.ACCELERATED: f"The accelerated failure time of {transition.name}"}
-            check_together({Feature.ACCELERATED, Feature.CHANGING_COVARIATES}, called)
+            _refuse_change(transition, Feature.CHANGING_COVARIATES)
+
+
+def _refuse_change(transition: Transition, change: str) -> None:
+    called = {
+        Feature.ACCELERATED: f"The accelerated failure time of {transition.name}",
+        Feature.CHANGING_COVARIATES: change,
+    }
+    check_together(called.keys(), called)
 
 
 def check_request(spec: Specification[Transition], question: Question, rows: CovariateRows) -> None:
@@ -57,10 +64,7 @@ def check_request(spec: Specification[Transition], question: Question, rows: Cov
     for k, transition in enumerate(spec.transitions):
         first, *later = rows.matrices[k::count]
         if transition.is_accelerated and any((matrix != first).any() for matrix in later):
-            called = {
-                Feature.CHANGING_COVARIATES: f"a path= of the covariates of {transition.name}"
-            }
-            check_together({Feature.ACCELERATED, Feature.CHANGING_COVARIATES}, called)
+            _refuse_change(transition, "a path= of its covariates")
     is_heavy = any(transition.baseline._has_a_heavy_tail for transition in spec.transitions)
     if is_heavy and spec.distribution and isinstance(question.estimand, Probability):
         check_together(

@@ -18,16 +18,11 @@ from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import Column, Floats, Frame, Ints, Saved
 from semicompreg.base._model import AnyModel
 from semicompreg.base._results import AnyResults
-from semicompreg.data.formula._context import caller_namespace
 from semicompreg.data.formula._covariates import Part
-from semicompreg.data.formula._parsing import evaluate_response, split_formula
 from semicompreg.data.formula._rank import whiten
 from semicompreg.data.frames._rows import counted
-from semicompreg.data.frames._table import Table, in_pandas
+from semicompreg.data.frames._table import in_pandas
 from semicompreg.data.frames._text import Names
-from semicompreg.data.responses._spell import Spell
-from semicompreg.data.responses._surv import Surv
-from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.models.fine_gray._model import FineGray
@@ -36,6 +31,7 @@ from semicompreg.models.multistate._model import MultiState
 from semicompreg.nonparametric._observed import By, grouping_of
 from semicompreg.reporting._subgroups import EVERYONE, SubgroupCaptions, SubgroupEffects
 from semicompreg.summaries._effects import terms_of
+from semicompreg.trials._model_choice import model_class_for
 
 MAX_LEVELS = 20
 #: The columns that are added to a copy of the data.
@@ -231,17 +227,6 @@ def _interaction(results: AnyResults, picking: Floats) -> float:
     return fit.jointly(differences)[1].joint_pvalue(statistic, rank) if rank else np.nan
 
 
-def _default_model(formula: str, frame: pd.DataFrame, options: Saved) -> type[AnyModel]:
-    left = split_formula(formula, Surv3)[0]
-    table, namespace = (
-        Table(frame, options.get("subset")),
-        caller_namespace(options.get("eval_env")),
-    )
-    with quietly():
-        response = evaluate_response(left, (Surv3, Spell, Surv), table, namespace)
-    return IllnessDeath if isinstance(response, Surv3) else MultiState
-
-
 @showing_progress("Fitting")
 def subgroup_effects(
     formula: str,
@@ -291,7 +276,7 @@ def subgroup_effects(
         raise ValueError(f"{refused[0]}= does not go with subgroup_effects. Fit the interaction.")
     named = by if isinstance(by, list | tuple) else [by]
     frame = in_pandas(data, [formula, *named, cluster, *options.values()])
-    model_class = model_class or _default_model(formula, frame, options)
+    model_class = model_class or model_class_for(formula, frame, options)
     if model_class is not FineGray:
         options = {"baseline": "cox", "frailty": None} | options
     model = model_class.from_formula(formula, frame, **options)

@@ -239,6 +239,8 @@ def model_of(case, process, cohort, **changes):
     options |= {"loadings": {"loadings": True}, "nested": {"subject_frailty": "gamma"}}.get(
         case["richer"], {}
     )
+    if case["cure"]:
+        options["cure"] = "x" if case["covariates"] else "1"
     if case["additive"]:
         options["additive"] = case["additive"]
     if case["frailty_mean"]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 
 from .cohorts import (
     THINNING,
@@ -23,7 +23,7 @@ from .cohorts import (
     visit_record,
 )
 from .cover import Case
-from .ledger import LIMIT
+from .ledger import LIMIT, MISS
 from .lives import (
     CHANGE,
     END,
@@ -143,7 +143,8 @@ def lives_given(study, people, history):
     since = history.get("entry", start) if frailty_is_at_entry(case) else 0.0
     if "frailty" in history:
         people["u"] = np.full(study.population, history["frailty"])
-    if ("frailty" in history and not process.theta_subject) or not case["frailty"]:
+    is_known = ("frailty" in history and not process.theta_subject) or not case["frailty"]
+    if is_known and not process.has_cure:
         since = start
     weight = np.ones(study.population)
     if since < onset:
@@ -602,6 +603,16 @@ def draws(study, ledger):
         ledger.same("a prediction", drawn[0].predict(person, [8.0]), right, 0, ACCURACY)
 
 
+def cured_share(study, ledger):
+    fit, truth = study.fit, study.truth
+    got = fit.cured_share(PERSON, alpha=2 * stats.norm.sf(study.limit)).iloc[0]
+    right = special.expit(truth["cure.Intercept"] + truth.get("cure.x", 0.0))
+    ledger.require(got.ci_lower < right < got.ci_upper, "the share is not in its interval", MISS)
+    for call in (fit.simulate, fit.plot_fit, fit.test_proportional_hazards):
+        if study.case["covariates"]:
+            ledger.refuses(call, ["cure="])
+
+
 def checks_of(case):
     """The checks of this file that apply to a case."""
     checks = [parameters, predictions, averages, draws]
@@ -610,7 +621,10 @@ def checks_of(case):
     if case.model == "LongitudinalBivariate":
         return [*checks, simulate, baseline_trends]
     checks.append(cumulative_hazards if case["baseline"] == "cox" else hazards)
-    checks += [prevalence] if case["visits"] else [simulate, plot_fit]
+    if case["cure"]:
+        checks.append(cured_share)
+    else:
+        checks += [prevalence] if case["visits"] else [simulate, plot_fit]
     dated = onsets_are_seen(case) or case["onset"] == "unknown"
     if dated and not is_late(case) and not fixed_dose(case):
         checks.append(aalen_johansen)

@@ -45,6 +45,8 @@ class Process:
     chances: Callable | None = None
     #: The variance of each subject's own gamma frailty, v, beside their group's u.
     theta_subject: float = 0.0
+    #: Whether each person has a ``lot``, by which some are cured.
+    has_cure: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ def draw_frailty(process, size, rng):
 
 
 def draw_subject_frailty(process, size, rng):
+    if process.has_cure:
+        return {"lot": rng.random(size)}
     theta = process.theta_subject
     return {"v": rng.gamma(1 / theta, theta, size)} if theta else {}
 

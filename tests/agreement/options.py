@@ -6,6 +6,7 @@ An option in ``PASSED_ON`` goes to the model as it is. The others also shape the
 
 from functools import cache
 
+from .accelerated import DISTRIBUTIONS
 from .cover import Refusal, Table, cover
 
 PASSED_ON = ["engine", "frailty", "link", "rule", "local_dependence", "penalty"]
@@ -69,6 +70,21 @@ RISKS = {
 }
 DIRECT = RISKS | {"start": [None, "later"], "term": [None, "s", "offset", "tv"]}
 NO_SPECIALS = tuple(Refusal({"term": term}, (f"{term}()",)) for term in DIRECT["term"][1:])
+#: What accelerated failure times are paired with.
+ACCELERATED = {
+    "baseline": DISTRIBUTIONS,
+    "frailty": [None, "gamma", "lognormal"],
+    "entry": [None, "origin", "entry"],
+    "covariates": [None, "fixed"],
+    "term": [None, "s", "shared", "strata", "offset", "tv", "onset", "proportional"],
+    "weights": SAMPLE["weights"],
+    "clusters": [None, "few"],
+    "clock": CLOCKS,
+}
+NOT_ACCELERATED = tuple(
+    Refusal({"term": term}, ("AFT", word))
+    for term, word in (("tv", "tv()"), ("onset", "onset()"), ("proportional", "proportional"))
+)
 
 
 def _with_each(condition, **partners):
@@ -267,6 +283,34 @@ TABLES = {
         | {"auto_clock": [True], "states": ["three", "four"]},
         slow=({"frailty": "gamma", "baseline": "smooth", "states": "four"},),
     ),
+    "IllnessDeathAccelerated": Table(
+        ACCELERATED
+        | {"onset": ["exact", "visits", "unknown"], "prevalent": [None, "dated"]}
+        | {"groups": [None, 3], "cure": [None, True]},
+        meaningless=({"entry": None, "prevalent": "dated"},),
+        refusals=(
+            *NOT_ACCELERATED,
+            Refusal({"cure": True, "entry": "entry"}, ("cure=", "frailty_at")),
+        ),
+        slow=(
+            {"baseline": ["gamma", "gengamma"], "onset": UNSEEN},
+            {"baseline": ["gamma", "gengamma"], "frailty": FRAILTIES},
+            {"groups": 3, "onset": UNSEEN},
+        ),
+    ),
+    "MultiStateAccelerated": Table(
+        ACCELERATED
+        | {"frailty": [None, "gamma"], "covariates": [None, "fixed", "changing"]}
+        | {"term": [None, "strata"], "states": ["three", "recovery", "four"]},
+        refusals=(
+            Refusal({"covariates": "changing"}, ("accelerated", "changes")),
+            Refusal(
+                {"entry": "origin", "states": "recovery", "frailty": "gamma"},
+                ("frailty_at", "Late entry", "state"),
+            ),
+        ),
+        slow=({"baseline": ["gamma", "gengamma"], "frailty": FRAILTIES},),
+    ),
     "FirstTables": Table(RISKS),
     "FineGray": Table(DIRECT, refusals=NO_SPECIALS),
     "PseudoRegression": Table(
@@ -284,7 +328,11 @@ TABLES = {
 
 def class_of(table):
     """The name of the model whose options a table has."""
-    return "MultiState" if table == "Panel" else table.removesuffix("Defaults")
+    return (
+        "MultiState"
+        if table == "Panel"
+        else table.removesuffix("Defaults").removesuffix("Accelerated")
+    )
 
 
 @cache

@@ -8,6 +8,7 @@ from scipy import interpolate, special
 
 import semicompreg as sc
 
+from .accelerated import DISTRIBUTIONS, Z_SHIFT, accelerated_moves
 from .lives import END, POINTS, Move, Process
 
 CUTS = [2.5, 5.5]
@@ -34,6 +35,7 @@ BASELINES = {
     "bspline": sc.BSpline([5.0], degree=2, bounds=(0, END)),
     "royston-parmar": sc.RoystonParmar([3.0], bounds=(0.5, 9)),
     "pspline": sc.PSpline(df=4),
+    "aft-weibull": sc.AFT("weibull"),
 }
 SMOOTH_KNOTS = np.array([0.3, 1.5, 4.0, END])
 #: The effect of z in a term of its own. Under s() it is a straight line, which no penalty biases.
@@ -76,7 +78,9 @@ def covariates_of(case):
 
 def right_side(case):
     terms = covariates_of(case)
-    if case["term"] in TERMS:
+    if case["term"] == "offset" and case["baseline"] in DISTRIBUTIONS:
+        terms.append(f"offset({Z_SHIFT} * z)")
+    elif case["term"] in TERMS:
         terms.append(TERMS[case["term"]][0])
     common = " + ".join(terms) or "1"
     if case["term"] != "onset":
@@ -289,7 +293,16 @@ def _intervals(case):
     return Process(FOUR_STATES, [], params, chances=chances)
 
 
+def _accelerated(case):
+    states, graph = _graph(case)
+    moves, params = accelerated_moves(case, graph)
+    params |= {"log_theta": np.log(THETA)} if case["frailty"] else {}
+    return Process(states, moves, params, case["frailty"], THETA, has_cure=bool(case["cure"]))
+
+
 def process_of(case):
+    if case["baseline"] in DISTRIBUTIONS:
+        return _accelerated(case)
     return _intervals(case) if case.model == "LongitudinalBivariate" else _hazards(case)
 
 
