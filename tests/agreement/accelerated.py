@@ -1,4 +1,4 @@
-"""True processes with accelerated failure times, and with a cured share. SciPy gives the hazards."""
+"""True processes with accelerated failure times and a cured share. SciPy gives the hazards."""
 
 from dataclasses import replace
 
