@@ -5,10 +5,9 @@ from typing import Literal
 
 from semicompreg._util._exceptions import check_choice
 from semicompreg.hazards._base import Baseline, Hazard, Window
+from semicompreg.hazards.accelerated._gamma_family import GammaHazard, GeneralisedGammaHazard
 from semicompreg.hazards.accelerated._hazard import (
     AcceleratedHazard,
-    GammaHazard,
-    GeneralisedGammaHazard,
 )
 from semicompreg.hazards.accelerated._standard import ExtremeValue, Logistic, Normal
 

@@ -145,7 +145,7 @@ def _columns(
     transition: TransitionEffects, digits: int, alpha: float, pvalues: bool
 ) -> Iterator[tuple[str, dict[_RowKey, str], str]]:
     """A transition's columns: each one's heading, its cells, and what stands at its foot."""
-    foot = f"{transition.events:,.0f}"
+    foot = "" if pd.isna(transition.events) else f"{transition.events:,.0f}"
     if (counts := transition.counts) is not None:
         foot = ""
         for j, heading in enumerate(["Events", "Time at risk", f"Rate per {counts.per:,g}"]):

@@ -27,7 +27,7 @@ def plot_extrapolations(
         for group, observed, fitted in groups:
             value, lower, upper = (frame[quantity].to_numpy() for frame in observed)
             times = observed[0].index.to_numpy()
-            grey = {"color": GREY, "linestyle": "-", "linewidth": 2}
+            grey = {"color": GREY, "linestyle": "-", "linewidth": 2, "zorder": 3}
             curves = [
                 PlotCurve(times, value, lower, upper, label="observed", shape="step", options=grey)
             ]

@@ -100,7 +100,7 @@ class Presentation:
                     transition=transition.name,
                     caption=self.wording.caption(transition),
                     measure=measure,
-                    events=transition.events,
+                    events=np.nan if transition.is_of_odds else transition.events,
                     design=design,
                     names=names,
                     picking=self.fit.picking(names),

@@ -15,6 +15,7 @@ from scipy import stats
 import semicompreg as sc
 from semicompreg.prediction._cells import divide
 
+from .accelerated import DISTRIBUTIONS
 from .cohorts import codes, fit_options, long_record, model_of, recruit, repeated, wide_record
 from .counts import (
     errors_of,
@@ -213,9 +214,12 @@ def outputs(case):
         tables["aalen_johansen"] = lambda fit, a: fit.aalen_johansen([4.0, 8.0]).summary_frame(a)
     if case["additive"] or (case["frailty_mean"] and case["covariates"]):
         tables["excess_risks"] = lambda fit, a: fit.excess_risks(alpha=a)
-    if case["covariates"] and not case["frailty_mean"]:
+    is_accelerated = case["baseline"] in DISTRIBUTIONS
+    if case["covariates"] and is_accelerated:
+        tables["time_ratios"] = lambda fit, a: fit.time_ratios(a)
+    elif case["covariates"] and not case["frailty_mean"]:
         tables["hazard_ratios"] = lambda fit, a: fit.hazard_ratios(a)
-    if case["covariates"] and case.model == "IllnessDeath":
+    if case["covariates"] and case.model == "IllnessDeath" and not is_accelerated:
         tables["test_proportional_hazards"] = lambda fit, a: (
             fit.test_proportional_hazards().table.loc[["h1.x"], ["pvalue"]]
         )

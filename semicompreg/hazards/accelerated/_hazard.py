@@ -12,11 +12,7 @@ from scipy.optimize import brentq
 
 from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Hazard, Window, no_curvature
-from semicompreg.hazards.accelerated._log_gamma import LogGamma
 from semicompreg.hazards.accelerated._standard import InW, Standard
-
-#: The fit stops at this size of Q. Beyond it the distribution hardly changes.
-MAX_Q = 8.0
 
 
 class ByRow(NamedTuple):
@@ -169,20 +165,19 @@ class AcceleratedHazard(Hazard):
 
     def constant(self, rate: float) -> Floats:
         """A hazard with this rate at the typical time. Far from time 0, sigma must be small."""
-        params = np.zeros(len(self.names))
-        params[1] = -max(np.log(1.5 * rate) + self._origin, 0.0)
-        return self._with_rate(np.log(rate), params)
+        return self._with_rate(np.log(rate), self._shapes(np.log(rate))[0])
 
-    def _others(self, working: Floats) -> list[Floats]:
-        """Parameters with other shapes of the hazard."""
-        return [working + np.log(factor) * np.eye(len(working))[1] for factor in (0.2, 5.0)]
+    def _shapes(self, log_rate: float) -> list[Floats]:
+        """Parameters to start from, but for the intercept. The first are the usual ones."""
+        log_sigma = -max(np.log(1.5) + log_rate + self._origin, 0.0)
+        return [np.array([0.0, log_sigma + np.log(factor)]) for factor in (1, 0.2, 5)]
 
     def rivals(self, working: Floats) -> list[Floats]:
         # Where no one is seen from time 0, the data may lie on either side of the hazard's peak.
         if not self._is_truncated:
             return []
         log_rate = self.shifted_log_rates(working, np.zeros(1), np.exp([self._origin])).item()
-        return [self._with_rate(log_rate, params) for params in self._others(working)]
+        return [self._with_rate(log_rate, params) for params in self._shapes(log_rate)[1:]]
 
     def to_user(self, working: Floats) -> Derivatives:
         size = len(working)
@@ -198,43 +193,3 @@ def _unshifted(shifted: Shifted) -> Evaluator:
         return Derivatives(found.value, found.first, lambda weights: found.summed(weights)[0])
 
     return evaluate
-
-
-class GeneralisedGammaHazard(AcceleratedHazard):
-    def __init__(self, window: Window) -> None:
-        super().__init__(LogGamma(), window)
-        self.names = [*self.names, "Q"]
-        self.level = np.array([1.0, 0.0, 0.0])
-
-    def shape(self, params: Floats) -> float:
-        return float(params[2])
-
-    def constraints(self) -> tuple[Floats, Floats]:
-        return np.array([[0.0, 0.0, 1.0], [0.0, 0.0, -1.0]]), np.full(2, -MAX_Q)
-
-    def constraint_name(self, transition: str) -> str:
-        return f"{transition}.Q"
-
-    def _others(self, working: Floats) -> list[Floats]:
-        return [np.append(working[:2], q) for q in (-1.0, 1.0)]
-
-
-class GammaHazard(AcceleratedHazard):
-    """The generalised gamma with Q = sigma."""
-
-    def __init__(self, window: Window) -> None:
-        super().__init__(LogGamma(), window)
-
-    def shape(self, params: Floats) -> float:
-        return float(np.exp(params[1]))
-
-    def _chained(self, params: Floats, w: Floats, of_w: InW) -> ByRow:
-        free, q = super()._chained(params, w, of_w), self.shape(params)
-        by_location, by_sigma, by_shape = free.first
-
-        def second() -> dict[tuple[int, int], Floats]:
-            pairs = free.second()
-            twice = pairs[1, 1] + q * (2 * pairs[1, 2] + q * pairs[2, 2] + by_shape)
-            return {(0, 0): pairs[0, 0], (0, 1): pairs[0, 1] + q * pairs[0, 2], (1, 1): twice}
-
-        return ByRow(free.value, np.array([by_location, by_sigma + q * by_shape]), second)

@@ -2,7 +2,7 @@
 
 It is normal at Q = 0 and an extreme value at Q = 1. With z = k exp(Q w), its survival is the upper
 tail of the gamma distribution at z if Q > 0, and the lower tail if Q < 0. That has no derivative in
-k in closed form, so those in Q are central differences.
+k in closed form, so those in Q are five-point differences.
 """
 
 import numpy as np
@@ -11,7 +11,10 @@ from scipy import special
 from semicompreg._util._types import Floats
 from semicompreg.hazards.accelerated._standard import LOG_ROOT_TWO_PI, InShape, InW, Standard
 
-_STEP = 2e-4
+#: The steps in Q, and the weights that give a first and a second derivative from the values there.
+_STEPS = 2e-3 * np.arange(-2, 3)
+_FIRST = np.array([1, -8, 0, 8, -1]) / (12 * _STEPS[3])
+_SECOND = np.array([-1, 16, -30, 16, -1]) / (12 * _STEPS[3] ** 2)
 #: Nearer to 0 than this, Temme's expansion about the normal is the more accurate.
 _NEARLY_NORMAL = 1e-3
 #: Below this log z, the lower tail is its series' first term. z itself may underflow there.
@@ -49,10 +52,13 @@ def _nearly_normal(w: Floats, q: float) -> Floats:
 
 
 def _by_tails(w: Floats, q: float) -> Floats:
-    """Each value from the tail on its own side of w = 0, which is the more precise."""
+    """Each value from the nearer tail, which is the more precise.
+
+    SciPy's upper tail is slow for small z, where the lower one still leaves it 13 digits.
+    """
     k = q**-2
     log_z = q * w + np.log(k)
-    is_lower = q * w < 0
+    is_lower = log_z < np.log(k + 2)
     tail = np.empty_like(w)
     tail[is_lower] = special.gammainc(k, np.exp(log_z[is_lower]))
     tail[~is_lower] = special.gammaincc(k, np.exp(log_z[~is_lower]))
@@ -77,8 +83,10 @@ def _values(w: Floats, q: float) -> tuple[Floats, Floats]:
     return log_hazard, cumulative
 
 
-def _differences(below: Floats, value: Floats, above: Floats) -> tuple[Floats, Floats]:
-    return (above - below) / (2 * _STEP), (above - 2 * value + below) / _STEP**2
+def _around(w: Floats, q: float) -> tuple[Floats, Floats]:
+    """``_values`` at each of the steps from q, as steps x rows."""
+    log_hazards, cumulatives = zip(*(_values(w, q + step) for step in _STEPS), strict=True)
+    return np.array(log_hazards), np.array(cumulatives)
 
 
 class LogGamma(Standard):
@@ -89,20 +97,18 @@ class LogGamma(Standard):
         return _values(w, shape)[1]
 
     def log_hazard_slopes(self, w: Floats, shape: float) -> InW:
-        below, value, above = (self.log_hazard(w, shape + step) for step in (-_STEP, 0, _STEP))
-        by_shape, by_shape_twice = _differences(below, value, above)
-        hazard = np.exp(value)
+        values = _around(w, shape)[0]
+        hazard, by_shape = np.exp(values[2]), _FIRST @ values
         first = hazard - _fall(w, shape)
-        falls = (_fall(w, shape + _STEP) - _fall(w, shape - _STEP)) / (2 * _STEP)
-        in_shape = InShape(by_shape, by_shape_twice, with_w=hazard * by_shape - falls)
-        return InW(value, first, hazard * first - np.exp(shape * w), in_shape)
+        falls = _FIRST @ np.array([_fall(w, shape + step) for step in _STEPS])
+        in_shape = InShape(by_shape, _SECOND @ values, with_w=hazard * by_shape - falls)
+        return InW(values[2], first, hazard * first - np.exp(shape * w), in_shape)
 
     def cumulative_slopes(self, w: Floats, shape: float) -> InW:
-        log_hazards, values = zip(
-            *(_values(w, shape + step) for step in (-_STEP, 0, _STEP)), strict=True
-        )
-        below, hazard, above = map(np.exp, log_hazards)
-        in_shape = InShape(*_differences(*values), with_w=(above - below) / (2 * _STEP))
+        log_hazards, values = _around(w, shape)
+        hazards = np.exp(log_hazards)
+        hazard = hazards[2]
+        in_shape = InShape(_FIRST @ values, _SECOND @ values, with_w=_FIRST @ hazards)
         # Where the hazard has underflowed, the density's slope may have overflowed.
         second = np.where(hazard > 0, hazard * (hazard - _fall(w, shape)), 0.0)
-        return InW(values[1], hazard, second, in_shape)
+        return InW(values[2], hazard, second, in_shape)
