@@ -311,6 +311,20 @@ TABLES = {
         ),
         slow=({"baseline": ["gamma", "gengamma"], "frailty": FRAILTIES},),
     ),
+    "LifeTables": Table(
+        {
+            "response": ["Surv3", "visits", "Spell", "Surv"],
+            "baseline": ["weibull", "smooth"],
+            "frailty": [None, "gamma"],
+            "clock": CLOCKS,
+            "entry": [None, "origin"],
+            "weights": [None, "sampling"],
+            "clusters": [None, "copies"],
+            "unit": ["years", "days", "differences"],
+        },
+        # One event for each subject says next to nothing of a frailty.
+        meaningless=({"response": "Surv", "frailty": "gamma"},),
+    ),
     "FirstTables": Table(RISKS),
     "FineGray": Table(DIRECT, refusals=NO_SPECIALS),
     "PseudoRegression": Table(

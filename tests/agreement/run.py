@@ -8,7 +8,7 @@ import numpy as np
 
 import semicompreg as sc
 
-from . import counts, direct, routes, tables
+from . import counts, direct, life_tables, routes, tables
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
 from .ledger import IDENTITY, MISS, Ledger
 from .risks import RiskStudy
@@ -101,7 +101,10 @@ def _run_checks(ledger, name, make_study, checks):
 
 
 def _run_large(case, ledger, size=None, scale=1):
-    if case.model in WITHOUT_HAZARDS:
+    if case.model == "LifeTables":
+        make_study = partial(life_tables.TableStudy.of, case, size or size_of(case), scale)
+        checks = life_tables.CHECKS
+    elif case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, size or size_of(case), scale)
         checks = WITHOUT_HAZARDS[case.model].LARGE_CHECKS
     else:
@@ -111,6 +114,8 @@ def _run_large(case, ledger, size=None, scale=1):
 
 
 def _run_small(case, ledger):
+    if case.model == "LifeTables":  # its sums by hand are in tests/life_tables
+        return
     if case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, SMALL)
         checks = WITHOUT_HAZARDS[case.model].SMALL_CHECKS

@@ -86,6 +86,7 @@ SLICE += [
     case_with("MultiState", frailty="gamma", baseline="weibull", clock="mixed", auto_clock=True),
 ]
 WITHOUT_HAZARDS = [
+    case_with("LifeTables", response="Spell", entry="origin", unit="differences"),
     case_with("FirstTables", response="Spell", entry="origin", clusters="few"),
     case_with("FineGray", entry="origin", weights="sampling", censoring="by covariate"),
     case_with("FineGray", response="Surv", start="later", clusters="few"),
