@@ -70,6 +70,7 @@ class Feature(StrEnum):
     KENDALL_TAU = "kendall_tau"
     RANK_GROUPS = "rank_groups"
     PLOT_FIT = "plot_fit"
+    CONTRAST_OF_DEATHS = "contrast() of a rate of death"
     RESIDUALS = "resid_martingale or plot_schoenfeld"
     PREDICTION = "A prediction"
     PATH = "path="
@@ -163,7 +164,7 @@ CONFLICTS = [
     Conflict(
         [Feature.PANEL],
         [Feature.EXCESS_HAZARD],
-        cure="For an illness that is seen at visits, use IllnessDeath with Surv3Interval.",
+        cure="For an illness that is seen at visits, use the illness-death model.",
     ),
     Conflict([Feature.DASK], [Feature.EXCESS_HAZARD], cure="Call its compute() first."),
     Conflict(
@@ -177,6 +178,12 @@ CONFLICTS = [
         reason="it would count the population's deaths as the excess",
         cure="Use check(), test_proportional_hazards() or predict_frailty(), or compare the fit "
         "with net_survival().",
+    ),
+    Conflict(
+        [Feature.CONTRAST_OF_DEATHS],
+        [Feature.EXCESS_HAZARD],
+        reason="the table's part of it changes with age and date",
+        cure="Use intensities() for the excess alone.",
     ),
     Conflict(
         [Feature.KENDALL_TAU],

@@ -88,6 +88,7 @@ class HazardResults(Results[H, Quantity]):
 
         With a frailty, these compare people of equal frailty. With an additive part, they multiply
         the rest of the hazard. The rows of a spline mean nothing alone: use ``effect_curve``.
+        With ``expected=``, those of death are excess hazard ratios.
 
         Returns
         -------

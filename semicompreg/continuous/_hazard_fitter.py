@@ -503,7 +503,9 @@ class HazardFitter(Fitter[Transition]):
         return self.with_priors(self.action.estimate(problem, found), problem, found)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
-        sentences = describe_boundaries(estimate, self.spec.transitions, self.empty_levels)
+        sentences = describe_boundaries(
+            estimate, self.spec.transitions, self.empty_levels, self.spec.is_excess_hazard
+        )
         alarming, ordinary = self.action.frailty_boundaries(self.spec, estimate)
         spec = self.spec
         sentences += undetermined_shapes(spec, estimate)
@@ -528,9 +530,10 @@ class HazardFitter(Fitter[Transition]):
     def explain_failure(self, found: SearchResult) -> str:
         origin = far_origin(self.spec.transitions[0], self.structure.frailty_at)
         causes = map(self.empty_levels, range(len(self.spec.transitions)))
-        return describe_failure(
-            self.spec.coordinates, found, [f"{c}." for c in causes if c], origin
-        )
+        facts = [f"{cause}." for cause in causes if cause]
+        if self.spec.expected:
+            facts.append("An excess hazard has no shape where smr() finds hardly any excess.")
+        return describe_failure(self.spec.coordinates, found, facts, origin)
 
     def empty_levels(self, k: int) -> str | None:
         """Words for any levels without events in transition k."""

@@ -24,7 +24,10 @@ NO_FRAILTY = (
 
 
 def describe_boundaries(
-    estimate: Estimate, transitions: Sequence[Transition], empty_levels: Callable[[int], str | None]
+    estimate: Estimate,
+    transitions: Sequence[Transition],
+    empty_levels: Callable[[int], str | None],
+    is_excess_hazard: Callable[[str], bool],
 ) -> list[str]:
     """A sentence for each cause of an infinite or undetermined estimate, and each constraint."""
     sentences = []
@@ -38,8 +41,18 @@ def describe_boundaries(
         if not limits:
             continue
         cause = empty_levels(k)
+        if is_excess_hazard(transition.name) and _has_vanished(transition, limits):
+            sentences.append(
+                f"The excess hazard of {transition.title} is 0, its lower limit: these deaths are "
+                "no more than the life table expects. Its parameters mean nothing, and have no "
+                "standard error. smr() shows whether the cohort is healthier than the table."
+            )
+            continue
         if cause:
             cure = "Merge levels, or leave the term out of this transition."
+        elif is_excess_hazard(transition.name):
+            cause = f"{transition.title} has no excess over the life table for some people or times"
+            cure = "Try a simpler baseline, or fewer terms, in this transition."
         elif transition.baseline._advice_on_a_boundary and limits.keys() & {
             *transition.baseline_names
         }:
@@ -66,6 +79,11 @@ def describe_boundaries(
         if np.isfinite(limit) and name not in bounded
     ]
     return sentences
+
+
+def _has_vanished(transition: Transition, limits: dict[str, float]) -> bool:
+    """Whether the data determine nothing of a hazard, as where it is 0 for everyone."""
+    return limits.keys() == {*transition.baseline_names, *transition.coefficient_names}
 
 
 def _cure_for_baseline(transition: Transition) -> str:

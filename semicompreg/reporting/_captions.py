@@ -54,6 +54,8 @@ class Captions:
     risk_heading: str = "Number at risk"
     #: The transitions whose times count from entering the state.
     resets: Sequence[str] = ()
+    #: Those whose hazard is shown less that of a life table.
+    excess: Sequence[str] = ()
     shape: Literal["line", "step", "dots"] = "line"
     #: Whether the times hold every step of the estimate, so that even a few make a curve.
     every_step: bool = False

@@ -33,7 +33,8 @@ class HazardCurve(NamedTuple):
         value, lower, upper = values
         source = captions.labels.state(captions.routes[name][0])
         shape: CurveStyle = "step" if cumulative else "line"
-        curve = PlotCurve(times, value, lower, upper, label=captions.name(name), shape=shape)
+        label = f"{captions.name(name)}, excess" if name in captions.excess else captions.name(name)
+        curve = PlotCurve(times, value, lower, upper, label=label, shape=shape)
         return cls(curve, clock=captions.clock(name), source=source, cumulative=cumulative)
 
 

@@ -123,7 +123,7 @@ def plot_over_time(shown: Presentation, terms: ChosenTerms, alpha: float, ax: Ax
         panel = PlotPanel(
             title=f"{effect.linear.caption}\n{effect.term.label(shown.labels)}",
             xlabel=shown.wording.captions.clock(effect.linear.transition),
-            ylabel=f"Hazard ratio ({percent(alpha)} CI)",
+            ylabel=f"{effect.linear.measure.name.capitalize()} ({percent(alpha)} CI)",
             curves=curves,
             null=1.0,
             log=True,

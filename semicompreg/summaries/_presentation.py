@@ -348,6 +348,7 @@ class Presentation:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""
         captions = TransitionHazard().captioned(self.wording.captions)
         spec = self.fit.spec
+        captions = replace(captions, excess=spec.expected.deaths if spec.expected else ())
         if exog is not None:
             return exog, replace(captions, note=self._at(exog))
         if not any(transition.design.variables for transition in spec.transitions):

@@ -85,13 +85,13 @@ def recruit(case, size, rng):
     return people.reset_index(drop=True).rename_axis("id").reset_index()
 
 
-def _at_visits(people):
+def at_visits(people):
     before = people.L + VISIT * np.floor((people.Y1 - people.L) / VISIT)
     is_found = (people.d1 == 1) & (before + VISIT <= people.Y2)
     return people.assign(well=before, found=(before + VISIT).where(is_found), d1=1 * is_found)
 
 
-def _as_spells(people):
+def as_spells(people):
     ending = np.where(people.d2 == 1, "dead", "censored")
     target = np.where(people.d1 == 1, "ill", ending)
     healthy = people.assign(source="healthy", target=target, Y2=people.Y1)
@@ -123,11 +123,13 @@ class TableStudy:
         options = {"expected": sc.LifeTable(life_table(), year="year", male="male", unit=unit)}
         if case["weights"]:
             options["weights"] = "weight"
-        left = {"Surv": "Surv(L, Y2, d2)", "Surv3": "Surv3(L, Y1, d1, Y2, d2)"}.get(case["response"])
+        left = {"Surv": "Surv(L, Y2, d2)", "Surv3": "Surv3(L, Y1, d1, Y2, d2)"}.get(
+            case["response"]
+        )
         if case["response"] == "visits":
-            left, data = "Surv3Interval(L, well, found, d1, Y2, d2)", _at_visits(data)
+            left, data = "Surv3Interval(L, well, found, d1, Y2, d2)", at_visits(data)
         if case["response"] == "Spell":
-            left, data = "Spell(L, Y2, source, target)", _as_spells(data)
+            left, data = "Spell(L, Y2, source, target)", as_spells(data)
             options["id"] = "id"
         times = data.filter(["L", "Y1", "Y2", "well", "found"]) * self.per_year
         if case["unit"] == "differences":
@@ -143,7 +145,9 @@ class TableStudy:
             options["clock"] = case["clock"]
         model = sc.MultiState if case["response"] in ("Surv", "Spell") else sc.IllnessDeath
         errors = {"cov_type": "cluster", "cov_kwds": {"groups": "family"}}
-        return model.from_formula(formula, data, **options).fit(**errors if case["clusters"] else {})
+        return model.from_formula(formula, data, **options).fit(
+            **errors if case["clusters"] else {}
+        )
 
     def estimate(self, function, **asked):
         formula, data, options = self.arguments("x")
@@ -176,7 +180,8 @@ def parameters(study, ledger):
 
 def _compare(ledger, what, got, column, counted):
     """Set a curve for x = 1 at each time beside the mean of each life's value."""
-    for (_, row), values in zip(got.summary_frame().loc[1].xs(column, level=-1).iterrows(), counted):
+    rows = got.summary_frame().loc[1].xs(column, level=-1)
+    for row, values in zip(rows.itertuples(), counted, strict=True):
         error = np.hypot(row.se, values.std() / np.sqrt(len(values)))
         ledger.near(what, row.predicted, values.mean(), LIMIT * error)
 

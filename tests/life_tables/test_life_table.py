@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from semicompreg import DataError, LifeTable, datasets
+from semicompreg import DataError, DataWarning, LifeTable, datasets
 from semicompreg._util._plain import from_plain, to_plain
 
 US = datasets.load_us_life_table()
@@ -90,4 +90,8 @@ def test_follow_up_must_be_possible_and_within_the_table():
         rates_of().check_follow_up(zero, zero + 120, PEOPLE.index)
     with pytest.raises(DataError, match="first year, 1940"):
         rates_of(year=1900).check_follow_up(zero, zero + 1, PEOPLE.index)
+    with pytest.warns(DataWarning, match="outlive 99%"):
+        rates_of(age=50).check_follow_up(zero, zero + 60, PEOPLE.index)
+    with pytest.warns(DataWarning, match="times are in years"):
+        rates_of(unit="days").check_follow_up(zero, zero + 7.5, PEOPLE.index)
     assert not rates_of(age=0, year=1900).check_follow_up(zero + 60, zero + 70, PEOPLE.index)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import ExtrapolationWarning, warn
+from semicompreg._util._exceptions import DataWarning, ExtrapolationWarning, warn
 from semicompreg._util._notes import Count, Message, Note
 from semicompreg._util._types import Floats, Ints, Rows, Saved
 from semicompreg.data.frames._rows import refuse_rows
@@ -17,6 +17,10 @@ from semicompreg.data.registry._dates import OLDEST
 _INSTANT = 1e-7
 #: Rates that are carried on for more years than this are a guess.
 _STALE = 15
+#: In years. Follow-up that is all shorter than this may be years that were read as days.
+_BRIEF = 0.25
+#: A cumulative hazard that fewer than 1 in 100 people live through.
+_UNLIKELY = 5.0
 #: The inverse of a cumulative hazard is sought within this many years.
 _HORIZON = 1024.0
 
@@ -110,15 +114,32 @@ class PopulationRates:
             "are ages, give it age=0, and the date of birth as year=.",
         )
         self.check_start(start, index)
+        self._warn_of_another_unit(start, stop)
+        return self.notes(stop)
+
+    def _warn_of_another_unit(self, start: Floats, stop: Floats) -> None:
+        """Warn of follow-up that is possible, but more likely to have been misread."""
         overrun = self.year + stop * self.unit - self.cells.years[1]
-        if np.mean(overrun > _STALE) > 0.1:
+        unlikely = np.sum(self.cumulative(start, stop) > _UNLIKELY)
+        if unlikely > 3 + 0.05 * len(self):
+            warn(
+                f"{unlikely:,} rows outlive 99% of their like in the life table. Check LifeTable's "
+                "unit=, and that its age= is the age at time 0.",
+                DataWarning,
+            )
+        elif self.unit < 1 and stop.max() * self.unit < _BRIEF and (stop % 1).any():
+            warn(
+                f"By the life table, all follow-up ends within {stop.max() * self.unit:.2g} years. "
+                "If the times are in years, leave out LifeTable's unit=.",
+                DataWarning,
+            )
+        elif np.mean(overrun > _STALE) > 0.1:
             warn(
                 f"Follow-up goes on for up to {overrun.max():.0f} years after the life table ends, "
                 f"in {self.cells.years[1] - 1:g}. Check LifeTable's unit=, and that its year= is "
                 "the date at time 0, or use a later table.",
                 ExtrapolationWarning,
             )
-        return self.notes(stop)
 
     def notes(self, stop: Floats | float) -> list[Message]:
         """Which of the table's ends the rows pass by these times."""

@@ -16,7 +16,12 @@ S = TypeVar("S", bound=Sample)
 def rates_of_sample(sample: Sample, table: LifeTable) -> tuple[PopulationRates, list[Message]]:
     """Each row's rates, and notes on any follow-up that outlasts the table."""
     people = sample.people
-    rates = read_expected(table)._rates_of(
+    if read_expected(table).columns and not len(people.table.columns):
+        raise TypeError(
+            f"expected= reads the columns {table.columns} of the data, so it needs a formula and a "
+            "data frame, and not arrays."
+        )
+    rates = table._rates_of(
         lambda name: people.column(name, name), people.index, sample.time_unit
     )
     notes = rates.check_follow_up(people.histories.entry, people.histories.exit, people.index)

@@ -143,6 +143,8 @@ class MultiStateResults(HazardResults["MultiState"]):
         frailty, a shared baseline, a constraint or ``Panel``, the rate is not their ratio, and they
         are left out. Sampling weights enter a crude rate, but not those counts.
 
+        With ``expected=``, the column ``is_excess`` marks the rates that add to the life table's.
+
         Parameters
         ----------
         alpha : float

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import DataWarning, check_alpha, warn
 from semicompreg._util._types import Floats
 from semicompreg.data.frames._rows import band_labels
@@ -57,6 +58,8 @@ def intensity_table(
     table = _stacked(frames, ["transition", "stratum"])
     if not any(t.strata for t in fitter.spec.transitions if t.name in names):
         table = table.droplevel("stratum")
+    if fit.spec.expected:
+        table["is_excess"] = table.index.isin(fit.spec.expected.deaths, "transition")
     return table.drop(columns=["events", "exposure"]) if table.events.isna().all() else table
 
 
@@ -103,6 +106,8 @@ def contrast_table(
 ) -> pd.DataFrame:
     """What ``contrast`` returns. ``person`` has a row of each transition's design."""
     check_alpha(alpha)
+    if any(map(fit.spec.is_excess_hazard, names)):
+        fit.check_allows(Feature.CONTRAST_OF_DEATHS)
     first, second = (rates_by_stratum(fitter, fit, name, person) for name in names)
     if person is None and list(first) != list(second):
         raise ValueError(
