@@ -37,9 +37,7 @@ def cpu_seconds(job: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def report(peer: str, seconds: float, ours: float, gap: float) -> None:
-    print(
-        f"  {peer}: {seconds:.1f} s, or {seconds / ours:.0f} times as long; the gap is {gap:.1g}"
-    )
+    print(f"  {peer}: {seconds:.1f} s, or {seconds / ours:.0f} times as long; the gap is {gap:.1g}")
 
 
 def time_excess_hazard(n: int, table: sc.LifeTable) -> None:

@@ -21,9 +21,7 @@ def rates_of_sample(sample: Sample, table: LifeTable) -> tuple[PopulationRates, 
             f"expected= reads the columns {table.columns} of the data, so it needs a formula and a "
             "data frame, and not arrays."
         )
-    rates = table._rates_of(
-        lambda name: people.column(name, name), people.index, sample.time_unit
-    )
+    rates = table._rates_of(lambda name: people.column(name, name), people.index, sample.time_unit)
     notes = rates.check_follow_up(people.histories.entry, people.histories.exit, people.index)
     return rates.take(sample.person_of_row), notes
 
