@@ -15,7 +15,7 @@ from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._estimands import Probability
 from semicompreg.prediction._predictor import CovariateRows
-from semicompreg.prediction._question import Question
+from semicompreg.prediction._request import Request
 
 #: With a larger error than this, Q's interval holds shapes far beyond all the usual ones.
 _VAGUE_Q = 1.5
@@ -59,16 +59,21 @@ def _refuse_change(transition: Transition, change: str) -> None:
     check_together(called.keys(), called)
 
 
-def check_request(spec: Specification[Transition], question: Question, rows: CovariateRows) -> None:
+def check_request(spec: Specification[Transition], request: Request, rows: CovariateRows) -> None:
     count = len(spec.transitions)
     for k, transition in enumerate(spec.transitions):
         first, *later = rows.matrices[k::count]
         if transition.is_accelerated and any((matrix != first).any() for matrix in later):
             _refuse_change(transition, "a path= of its covariates")
     is_heavy = any(transition.baseline._has_a_heavy_tail for transition in spec.transitions)
-    if is_heavy and spec.distribution and isinstance(question.estimand, Probability):
+    if is_heavy and spec.distribution and isinstance(request.estimand, Probability):
         check_together(
-            in_use({Feature.HEAVY_TAIL: True, Feature.EVER: np.isinf(question.times).any()})
+            in_use(
+                {
+                    Feature.HEAVY_TAIL: True,
+                    Feature.EVER: np.inf in np.ravel(np.array(request.times, dtype=object)),
+                }
+            )
         )
 
 

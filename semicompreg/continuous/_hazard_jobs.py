@@ -96,6 +96,7 @@ def job_in_memory(
     rows = CovariateRows(
         [m for period in periods for m in period.matrices], frames, request.changes
     )
+    check_request(spec, request, rows)
     wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
 
     # Answers are not smooth at a jump, nor where an additive hazard ceases to be valid.
@@ -113,7 +114,6 @@ def job_in_memory(
     once = WarnOnce()
     with once:
         questions = [_question(hazards, asked, its_rows) for asked, _, its_rows in parts]
-    check_request(spec, questions[0], rows)
     by_transition = zip(*(question.marks for question in questions), strict=True)
     marks = [np.concatenate(times) for times in by_transition]
     stepped = in_runs(wanted, transitions, marks)

@@ -76,7 +76,9 @@ def test_with_late_entry_it_has_the_likelihood_of_the_definition_and_its_derivat
 
 @pytest.mark.parametrize(("right", "by"), [("x + z", None), ("x + strata(z)", None), ("x", "z")])
 def test_the_errors_are_those_of_the_derivatives_in_each_subjects_weight(right, by):
-    data = late_cohort(60).assign(w=1.0)
+    # Small strata would bring a correction of their own.
+    data = (cohort(115, late=False) if "strata" in right else late_cohort(60)).assign(w=1.0)
+    data["z"] = data.index % 2
     options = {"weights": "w", "censoring": "marginal", "censoring_by": by}
     person = {"x": 1, "z": 1}
 

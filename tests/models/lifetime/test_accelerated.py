@@ -266,3 +266,15 @@ def test_the_hessian_of_a_baseline_of_ones_own_has_its_cross_terms():
     params, steps = np.array([-2, 0.2, 0.1, 0.3]), 1e-4 * np.eye(4)
     slopes = [(model.score(params + step) - model.score(params - step)) / 2e-4 for step in steps]
     assert_allclose(model.hessian(params), slopes, 1e-4)
+
+
+def test_what_ever_happens_is_refused_only_where_a_frailty_leaves_many_alive():
+    data = cohort(100)
+    for distribution, frailty in (("loglogistic", None), ("weibull", "gamma")):
+        model = model_of(data, distribution, frailty=frailty)
+        with pytest.warns(sc.ExtrapolationWarning):
+            ever = model.predict(some_params(model), {"x": 0, "z": 0}, times=np.inf)
+        assert ever.iloc[0, 2:].sum() == pytest.approx(1, abs=1e-5)
+    model = model_of(data, "loglogistic")
+    with pytest.raises(ValueError, match="Give finite times"):
+        model.predict(some_params(model), {"x": 0, "z": 0}, times=[1, np.inf])
