@@ -78,6 +78,7 @@ class Feature(StrEnum):
     COUNTS = "counts=True"
     EVER = "A probability at times=inf"
     SCHOENFELD = "A test or a plot of proportional hazards"
+    FLOOR = "expected= as a floor of mortality"
     SIMULATE = "simulate"
     COMPARE_FITS = "compare_fits"
     NONROBUST = "cov_type='nonrobust'"
@@ -422,6 +423,17 @@ CONFLICTS = [
         [Feature.PATH],
         [Feature.ADDITIVE_EFFECTS, *_RICHER_FRAILTIES],
         cure="Hold each covariate at one value.",
+    ),
+    Conflict(
+        [Feature.FLOOR],
+        [Feature.COX],
+        reason="a step function has no hazard to compare with the table's",
+        cure=_SMOOTH,
+    ),
+    Conflict(
+        [Feature.FLOOR],
+        [Feature.ADDITIVE_EFFECTS, Feature.DROPOUT, *_RICHER_FRAILTIES],
+        cure="Give finite times=, or fit IllnessDeath with hazard ratios and one frailty.",
     ),
     Conflict(
         [Feature.KENDALL_TAU],

@@ -579,7 +579,14 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
     @property
     def _forecaster(self) -> Forecaster:
         kind = SpreadForecaster if "misplaced" in self._kept else Forecaster
-        return kind(self.model._predictions, self._fit, self._kept, self._cache, self._resampled)
+        return kind(
+            predictions=self.model._predictions,
+            fit=self._fit,
+            kept=self._kept,
+            cache=self._cache,
+            resampled=self._resampled,
+            labelled_unit=(self._labels if self._labels.time else self.model._labels).unit,
+        )
 
     @property
     def _uncertainty(self) -> DeltaMethod[Self]:
@@ -635,6 +642,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         moved._resampled = position.resampled
         # Which answers are too uncertain to give is judged at the estimates alone.
         moved._kept = {name: value for name, value in self._kept.items() if name != "misplaced"}
+        moved._kept["is moved"] = True
         return moved
 
     def _copy(self) -> Self:

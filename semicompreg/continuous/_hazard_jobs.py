@@ -12,6 +12,13 @@ from semicompreg._util._exceptions import WarnOnce
 from semicompreg._util._types import Floats, Frame
 from semicompreg.continuous._accelerated import check_request
 from semicompreg.continuous._action import FrailtyAction
+from semicompreg.continuous._lifetimes import (
+    of_covariates,
+    over_a_lifetime,
+    rates_of_rows,
+    table_in_use,
+    with_unit,
+)
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.formula._new_data import code_rows
 from semicompreg.data.samples._roles import refuse_future_onsets
@@ -89,12 +96,17 @@ def job_in_memory(
     Its gradient has the Cox baselines of the rows' own strata, or those of ``every_stratum``.
     """
     spec, structure, transitions = hazards.spec, hazards.structure, hazards.spec.transitions
-    settings = request.settings(changes)
+    request = with_unit(spec, structure, request)
+    table = table_in_use(spec, request)
+    settings = request.settings(of_covariates(spec, table, changes))
     periods = [choose_population(spec, exog, setting, hazards.code, False) for setting in settings]
     frames = [frame for setting in settings for frame in onset_frames(spec, exog, setting)]
     population = periods[0]
     rows = CovariateRows(
-        [m for period in periods for m in period.matrices], frames, request.changes
+        matrices=[m for period in periods for m in period.matrices],
+        frames=frames,
+        changes=request.changes,
+        population=None if table is None else rates_of_rows(table, population, request, changes),
     )
     check_request(spec, request, rows)
     wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
@@ -102,7 +114,12 @@ def job_in_memory(
     # Answers are not smooth at a jump, nor where an additive hazard ceases to be valid.
     is_smooth = not spec.has_jumps and not any(t.design.n_added for t in transitions)
     histories = group_rows(
-        request, population, structure.state_labels, structure.read_row, spec.time_unit, is_smooth
+        request,
+        population,
+        structure.state_labels,
+        structure.read_row,
+        spec.time_unit,
+        is_smooth=is_smooth and table is None,  # a table's rates leap at each birthday
     )
     if histories is None:
         parts = [(request, population, rows)]
@@ -114,6 +131,9 @@ def job_in_memory(
     once = WarnOnce()
     with once:
         questions = [_question(hazards, asked, its_rows) for asked, _, its_rows in parts]
+    for question, (_, its_population, its_rows) in zip(questions, parts, strict=True):
+        if its_rows.population is not None:
+            its_rows.population.check_start(question.start, its_population.index)
     by_transition = zip(*(question.marks for question in questions), strict=True)
     marks = [np.concatenate(times) for times in by_transition]
     stepped = in_runs(wanted, transitions, marks)
@@ -199,7 +219,7 @@ def _question(hazards: RowHazards, request: Request, rows: CovariateRows) -> Que
     if spec.roles.onset and not isinstance(request.estimand, Rate):
         later = hazards.structure.later_transitions(request.state)
         refuse_future_onsets(spec.roles, later, request.onset is not None)
-    return question
+    return over_a_lifetime(question, spec, hazards.structure, request, rows.population)
 
 
 def _gap_trial(

@@ -6,6 +6,7 @@ from semicompreg._compatibility import Feature
 from semicompreg._util._types import Floats, Frame, Ints
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_jobs import RowHazards, job_in_memory
+from semicompreg.continuous._lifetimes import table_in_use
 from semicompreg.continuous.partitioned._predicting import partitioned_job
 from semicompreg.data.frames._lazy import is_dask
 from semicompreg.data.samples._period_sample import PeriodSample
@@ -38,7 +39,7 @@ class HazardPredictions(Predictions[HazardFitter]):
                 "A path of covariates needs a model whose covariates may change, and this one's "
                 "cannot."
             )
-        if exog is None and structure.all_alike(spec):
+        if exog is None and structure.all_alike(spec) and table_in_use(spec, request) is None:
             exog = {}
         if steps is None:
             steps = self.fitter.steps(working)

@@ -50,6 +50,11 @@ class DirectPredictions(Predictions[D]):
             given.append("state")
         if read_time(request.start, "start") not in (0, options["start"]):
             given.append("start")
+        if names := request.lifetime_options:
+            raise ValueError(
+                f"{names[0]}= does not go with a regression on the risk itself, which has no "
+                "hazards to follow over a lifetime. Fit a model of the hazards."
+            )
         if given:
             raise ValueError(
                 f"This fit predicts from its own start, at {options['start']:g}, so it takes no "

@@ -42,6 +42,10 @@ class Arithmetic(NamedTuple):
     is_quick: bool
     #: An error below this share of the range is lost in the solver's own.
     negligible: float = 1e-12
+    #: Any quicker and rougher ``evaluate``, for the differences that give the slopes.
+    roughly: Evaluate | None = None
+    #: The error that an interpolated slope may have, as a share of its answer's largest.
+    slope_tolerance: float = 1e-3
 
 
 class Answers:
@@ -77,7 +81,8 @@ class Answers:
 
         The rows' errors largely cancel, so each may be larger than in its own gradient.
         """
-        accuracy = Accuracy(remoteness=2e-3, allowed=_allowed_in_a_mean)
+        share = 5 * self._arithmetic.slope_tolerance
+        accuracy = Accuracy(remoteness=0.4 * share, allowed=partial(_allowed_in_a_mean, share))
         slopes = self._interpolation_of_slopes(accuracy)
         total, mean_slopes = np.zeros(1), np.zeros(1)
         if not slopes.exists:
@@ -124,8 +129,8 @@ class Answers:
 
     def _solved_slopes(self, rows: Ints) -> Floats:
         def solve(part: Ints) -> Floats:
-            evaluate, exact = self._arithmetic.evaluate, self._arithmetic.exact
-            return self._predictor.take(part).slopes(evaluate, exact)
+            evaluate = self._arithmetic.roughly or self._arithmetic.evaluate
+            return self._predictor.take(part).slopes(evaluate, self._arithmetic.exact)
 
         return _in_parts(solve, rows, self._rows_at_once(gradient=True))
 
@@ -150,7 +155,9 @@ class Answers:
     def _slopes(self) -> Callable[[Ints], Floats]:
         if self._predictor.size < _MANY_ROWS:
             return self._solved_slopes
-        return self._interpolation_of_slopes(Accuracy(remoteness=3e-4, allowed=_allowed_in_slopes))
+        share = self._arithmetic.slope_tolerance
+        accuracy = Accuracy(remoteness=0.3 * share, allowed=partial(_allowed_in_slopes, share))
+        return self._interpolation_of_slopes(accuracy)
 
     def _interpolation_of_slopes(self, accuracy: Accuracy) -> Interpolation:
         width = self._width * sum(len(curve.params) for curve in self._predictor.curves)
@@ -173,13 +180,13 @@ def allowed_error(values: Floats, ceiling: Floats, share: float, negligible: flo
     return np.where((values >= 0) & (values <= ceiling), allowed, 0.0)
 
 
-def _allowed_in_slopes(slopes: Floats) -> Floats:
-    """A thousandth of the answer's largest slope."""
-    return 1e-3 * np.abs(slopes).max(axis=-1, keepdims=True, initial=0.0) + 1e-12
+def _allowed_in_slopes(share: float, slopes: Floats) -> Floats:
+    """A share of the answer's largest slope."""
+    return share * np.abs(slopes).max(axis=-1, keepdims=True, initial=0.0) + 1e-12
 
 
-def _allowed_in_a_mean(slopes: Floats) -> Floats:
-    return np.broadcast_to(5 * _allowed_in_slopes(slopes.mean(axis=0)), slopes.shape)
+def _allowed_in_a_mean(share: float, slopes: Floats) -> Floats:
+    return np.broadcast_to(_allowed_in_slopes(share, slopes.mean(axis=0)), slopes.shape)
 
 
 def _parts(rows: Ints, size: int) -> list[Ints]:

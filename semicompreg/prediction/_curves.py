@@ -8,6 +8,7 @@ import numpy as np
 
 from semicompreg._util._ranges import runs_of_equals
 from semicompreg._util._types import Floats, Ints
+from semicompreg.data.life_tables._rates import PopulationRates
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Stepped, Steps
 from semicompreg.prediction._bundle import Bundle
@@ -44,6 +45,8 @@ class Curve:
     by_row: bool = False
     #: The times since the origin within which these covariates hold, and whether the clock resets.
     period: tuple[float, float, bool] | None = None
+    #: The rates of a life table for the same rows. They are no part of ``rate``.
+    population: PopulationRates | None = None
 
     @cached_property
     def _patterns(self) -> tuple[Ints, Ints] | None:
@@ -167,6 +170,7 @@ class Curve:
             added=self.added[rows],
             mix=None if self.mix is None else self.mix[rows],
             pattern=None if self.pattern is None else self.pattern[rows],
+            population=None if self.population is None else self.population.take(rows),
         )
 
 

@@ -6,15 +6,17 @@ results. In discrete time there are only the probabilities.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+from scipy.special import exprel
 
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
+from semicompreg.data.frames._text import Names
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._solver import Solver, StateSum, StateSums
@@ -24,6 +26,7 @@ from semicompreg.reporting._captions import Captions, Dimension
 Chance = Literal["state_probabilities", "cumulative_incidence", "survival", "event_free_survival"]
 Quantity = Literal[
     Chance,
+    "relative_survival",
     "time_in_state",
     "life_expectancy",
     "stay",
@@ -44,6 +47,8 @@ class Estimand(ABC):
     needs_hazards: ClassVar[bool] = False
     #: Whether it is a weighted sum of what the solver gives, and so takes its exact derivatives.
     is_linear: ClassVar[bool] = True
+    #: The discount of an expected time, as a continuous rate in the unit of time.
+    force: float = 0.0
 
     @abstractmethod
     def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
@@ -102,10 +107,17 @@ class CumulativeIncidence(Probability):
 class Survival(Probability):
     """The probability of being in a state that has an exit."""
 
-    name = "survival"
+    name: ClassVar[Quantity] = "survival"
 
     def sums(self, graph: StateGraph, state: int) -> StateSums:
         return {"alive": StateSum(tuple(graph.living))}
+
+
+class RelativeSurvival(Survival):
+    """Survival under the excess hazards alone, in a model that has a life table."""
+
+    name = "relative_survival"
+    title = "Relative survival"
 
 
 class EventFreeSurvival(Probability):
@@ -120,8 +132,21 @@ class EventFreeSurvival(Probability):
 # Expected times
 
 
+def annuity(spans: Floats, force: float) -> Floats:
+    """The length of each span of time, which may be infinite, at this rate of discount."""
+    if not force:
+        return spans
+    finite = np.where(np.isinf(spans), 0.0, spans)
+    return np.where(np.isinf(spans), 1 / force, finite * exprel(-force * finite))
+
+
 class ExpectedTime(Estimand):
+    """The solver that it is given applies its discount."""
+
     dimension = "time"
+
+    def __init__(self, force: float = 0.0) -> None:
+        self.force = force
 
     @abstractmethod
     def sums(self, graph: StateGraph, state: int) -> StateSums:
@@ -131,7 +156,7 @@ class ExpectedTime(Estimand):
         return solver.expected_times(self.sums(solver.graph, solver.state), curves, theta)
 
     def ceiling(self, times: Floats, start: float) -> Floats:
-        return times - start
+        return annuity(times - start, self.force)
 
 
 class TimeInState(ExpectedTime):
@@ -152,6 +177,35 @@ class LifeExpectancy(ExpectedTime):
         total = "total of all states" if "total" in graph.states else "total"
         sums[total] = StateSum(tuple(graph.living))
         return sums
+
+
+class QualityAdjusted(LifeExpectancy):
+    """Life expectancy, and its sum with a weight for each state."""
+
+    def __init__(self, utilities: Mapping[Hashable, float], force: float) -> None:
+        super().__init__(force)
+        self._utilities = utilities
+
+    def _weights(self, graph: StateGraph) -> dict[Hashable, float]:
+        """Each living state's weight, by its label."""
+        living = [graph.states[j] for j in graph.living]
+        weights = {}
+        for label, weight in self._utilities.items():
+            matches = Names(living).positions(label)
+            if len(matches) != 1:
+                raise ValueError(f"utilities are for the living states, {living}; got {label!r}.")
+            weights[living[matches[0]]] = weight
+        if lacking := [label for label in living if label not in weights]:
+            raise ValueError(
+                f"utilities needs a weight for each living state, and lacks {lacking}."
+            )
+        return weights
+
+    def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
+        weights = self._weights(solver.graph)
+        columns = super().evaluate(solver, curves, theta)
+        total = np.sum([weight * columns[label] for label, weight in weights.items()], axis=0)
+        return {**columns, "qaly of all states" if "qaly" in columns else "qaly": total}
 
 
 class Stay(ExpectedTime):
@@ -224,6 +278,7 @@ ESTIMANDS: dict[str, Estimand] = {
         StateProbabilities(),
         CumulativeIncidence(),
         Survival(),
+        RelativeSurvival(),
         EventFreeSurvival(),
         TimeInState(),
         LifeExpectancy(),

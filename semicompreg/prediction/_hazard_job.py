@@ -138,6 +138,8 @@ class SolvedQuestion:
             ceiling=self._ceiling,
             is_quick=self._question.is_quick,
             negligible=self._question.negligible,
+            roughly=partial(estimand.evaluate, solver.for_differences()),
+            slope_tolerance=self._question.slope_tolerance,
         )
 
     @cached_property

@@ -13,6 +13,7 @@ import pandas as pd
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats, Ints
+from semicompreg.data.life_tables._rates import PopulationRates
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.hazards.accelerated._hazard import AcceleratedHazard
@@ -47,10 +48,14 @@ class CovariateRows(NamedTuple):
     frames: Sequence[pd.DataFrame | None] = ()
     #: The times at which the covariates change.
     changes: Sequence[float] = ()
+    #: The rates that a life table gives them.
+    population: PopulationRates | None = None
 
     def take(self, rows: Ints) -> "CovariateRows":
         frames = [None if frame is None else frame.iloc[rows] for frame in self.frames]
-        return CovariateRows([matrix[rows] for matrix in self.matrices], frames, self.changes)
+        population = None if self.population is None else self.population.take(rows)
+        matrices = [matrix[rows] for matrix in self.matrices]
+        return CovariateRows(matrices, frames, self.changes, population)
 
 
 class CurveDependence(NamedTuple):
@@ -96,7 +101,9 @@ class Predictor:
             if frame is not None:
                 patterns[j] = onset_patterns(transition, frame)
         matrices = {id(matrix): matrix for matrix in rows.matrices}  # transitions may share one
-        first, self.inverse = _distinct(np.column_stack([*matrices.values(), *patterns.values()]))
+        keys = [] if rows.population is None else rows.population.state().values()
+        columns = [*matrices.values(), *patterns.values(), *keys]
+        first, self.inverse = _distinct(np.column_stack(columns))
         self._patterns = {j: pattern[first] for j, pattern in patterns.items()}
         ends = np.cumsum([len(working), *(len(hazard.level) for hazard in self.estimated.values())])
         self._jumps = {key: np.arange(ends[j], ends[j + 1]) for j, key in enumerate(self.estimated)}
@@ -133,6 +140,8 @@ class Predictor:
                 curve = replace(curve, params=params, onset=effect, pattern=self._patterns[j])
             if rows.changes:
                 curve = replace(curve, period=(edges[period], edges[period + 1], k in self._resets))
+            if rows.population is not None:
+                curve = replace(curve, population=rows.population)
             self.curves.append(curve)
             self._dependences.append(dependence)
         if any((np.abs(curve.linear) > 500).any() for curve in self.curves):
@@ -217,6 +226,9 @@ class Predictor:
         coordinates = np.hstack([*(curve.linear for curve in self.curves), *self._additive_parts()])
         shapes = self._shares_of_shapes()
         shapes += [pattern[:, None] for pattern in self._patterns.values()]
+        if (population := self.curves[0].population) is not None:
+            coordinates = np.hstack([coordinates, _like_log_hazards(population)])
+            shapes.append(population.group[:, None])
         return RowPlaces(coordinates, _distinct(np.hstack([np.empty((self.size, 0)), *shapes]))[1])
 
     @cached_property
@@ -229,6 +241,8 @@ class Predictor:
         shapes = [shares.argmax(axis=1) for shares in self._shares_of_shapes()]
         shapes += [np.minimum(pattern, _PROBES) for pattern in self._patterns.values()]
         linear = np.column_stack([linear, *map(np.arcsinh, self._additive_parts()), *shapes])
+        if (population := self.curves[0].population) is not None:
+            linear = np.hstack([linear, _like_log_hazards(population)])
         leaving = np.logaddexp.reduce(linear[:, :2], axis=1)
         scores = np.column_stack([linear, linear - np.roll(linear, 1, axis=1), leaving])
         width = 1.0
@@ -325,6 +339,11 @@ class Predictor:
         thetas = (np.expm1(low), np.expm1(high)) if self.theta > 0 else (0.0, 0.0)
         down, up = (stack(evaluate(curves, theta)) for theta in thetas)
         return (up - down)[..., None] / (high - low)
+
+
+def _like_log_hazards(population: PopulationRates) -> Floats:
+    """Rows x 2: the age and the date, in about the steps that change a log death rate by 1."""
+    return np.column_stack([population.age / 11, population.year / 80])
 
 
 def _linearised_if_costly(curve: Curve, n_baseline: int) -> Curve:

@@ -26,6 +26,10 @@ class Question(ABC):
     tolerance: float
     #: A share of that range that is well below the solver's own error.
     negligible: float = 1e-12
+    #: The error that an interpolated slope may have, as a share of its answer's largest.
+    slope_tolerance: float = 1e-3
+    #: Whether the solver sums over cells of time, so that its probabilities have steps.
+    by_cells: bool = False
 
     @abstractmethod
     def solver(self, probes: list[Curve], theta: Any, times: Floats) -> Solver:

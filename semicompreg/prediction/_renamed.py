@@ -9,12 +9,10 @@ import numpy as np
 from semicompreg._states import StateGraph
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Columns
-from semicompreg.prediction._solver import Solver, StateSum, StateSums
+from semicompreg.prediction._solver import OccupationSolver, Solver, StateSum, StateSums
 
 
-class RenamedSolver(Solver):
-    """It gives the occupation of states, and no hazards."""
-
+class RenamedSolver(OccupationSolver):
     def __init__(
         self,
         solver: Solver,
@@ -48,12 +46,6 @@ class RenamedSolver(Solver):
 
     def expected_times(self, sums: StateSums, curves: list[Curve], theta: Any) -> Columns:
         return self._answers(self._solver.expected_times, sums, curves, theta)
-
-    def hazards(self, curves: list[Curve], theta: Any) -> Columns:
-        raise TypeError("Hazards come from the solver of the model's own graph.")
-
-    def cumulative_hazards(self, curves: list[Curve], theta: Any) -> Columns:
-        raise TypeError("Hazards come from the solver of the model's own graph.")
 
     @property
     def error(self) -> float:

@@ -8,12 +8,20 @@ from typing import Any, Literal, NamedTuple, TypedDict, cast
 
 import numpy as np
 
-from semicompreg._util._exceptions import Default, read_flag, suggest
+from semicompreg._util._exceptions import Default, check_choice, read_flag, suggest
 from semicompreg._util._types import Column, Floats, Times
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series
 from semicompreg.data.frames._time_unit import in_time_unit
-from semicompreg.prediction._estimands import Estimand, estimand_named
+from semicompreg.data.life_tables._table import IN_YEARS, LifeTable, TimeUnit, read_expected
+from semicompreg.prediction._estimands import (
+    Estimand,
+    ExpectedTime,
+    LifeExpectancy,
+    QualityAdjusted,
+    estimand_named,
+)
+from semicompreg.prediction._valuation import read_discount, read_utilities
 
 #: The most times in one prediction. Under Cox baselines, each time also adds a cell to the others.
 MAX_TIMES, MAX_TIMES_OF_STEPS = 100_000, 5_000
@@ -39,6 +47,10 @@ class Conditions(TypedDict, total=False):
     entry: Moment | None
     relative: bool
     path: CovariatePath | None
+    discount: float | None
+    utilities: Mapping[Any, float] | None
+    expected: LifeTable | None
+    unit: TimeUnit | None
 
 
 class Request(NamedTuple):
@@ -53,10 +65,36 @@ class Request(NamedTuple):
     entry: object = None
     relative: bool = False
     path: CovariatePath | None = None
+    discount: float | None = None
+    utilities: Mapping[Hashable, float] | None = None
+    expected: LifeTable | None = None
+    unit: TimeUnit | None = None
 
     @property
     def estimand(self) -> Estimand:
-        return estimand_named(self.which)
+        estimand = estimand_named(self.which)
+        force = float(np.log1p(self.discount or 0.0)) * IN_YEARS[self.unit or "years"]
+        if self.utilities is not None:
+            if not isinstance(estimand, LifeExpectancy):
+                raise ValueError(
+                    f"utilities= does not go with which={estimand.name!r}, since it weights the "
+                    "years of a life. Use which='life_expectancy'."
+                )
+            return QualityAdjusted(self.utilities, force)
+        if self.discount is None:
+            return estimand
+        if not isinstance(estimand, ExpectedTime):
+            raise ValueError(
+                f"discount= does not go with which={estimand.name!r}, since only time is "
+                "discounted. Use which='life_expectancy', 'time_in_state' or 'stay'."
+            )
+        return type(estimand)(force)
+
+    @property
+    def lifetime_options(self) -> list[str]:
+        """The names of those given, of the options that only a model of hazards takes."""
+        names = "discount", "utilities", "expected", "unit"
+        return [name for name in names if getattr(self, name) is not None]
 
     @property
     def times_or_lifetime(self) -> Times | None:
@@ -94,6 +132,11 @@ def read_request(asked: Mapping[str, Any], time_unit: str | None) -> Request:
         converted[name] = in_time_unit(asked[name], name, time_unit)
     converted["relative"] = read_flag("relative", asked.get("relative", False))
     check_path(asked.get("path"))
+    converted["discount"] = read_discount(asked.get("discount"))
+    converted["utilities"] = read_utilities(asked.get("utilities"))
+    if asked.get("expected") is not None:
+        read_expected(asked["expected"])
+    check_choice("unit", asked.get("unit"), [*IN_YEARS, None])
     return Request(**converted)
 
 

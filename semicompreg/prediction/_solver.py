@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from semicompreg._states import StateGraph
 from semicompreg.prediction._curves import Curve
@@ -55,9 +55,23 @@ class Solver(ABC):
     def error(self) -> float:
         """A bound on the error of the answers so far, or 0 while that is within the targets."""
 
-    def for_derivatives(self) -> Self | None:
+    def for_derivatives(self) -> "Solver | None":
         """A solver whose answers are exact derivatives, or None where differences must serve.
 
         The answers then have a third axis, with the parameters of each curve in turn.
         """
         return None
+
+    def for_differences(self) -> "Solver":
+        """A solver for differences in the parameters, which need fewer digits than the values."""
+        return self
+
+
+class OccupationSolver(Solver):
+    """A solver that gives the occupation of states, and no hazards."""
+
+    def hazards(self, curves: list[Curve], theta: Any) -> Columns:
+        raise TypeError("Hazards come from the solver of the model's own graph.")
+
+    def cumulative_hazards(self, curves: list[Curve], theta: Any) -> Columns:
+        raise TypeError("Hazards come from the solver of the model's own graph.")

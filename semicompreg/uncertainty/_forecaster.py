@@ -37,8 +37,9 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.prediction._contrasts import Contrast, compare
 from semicompreg.prediction._covariance import Sampled, WorkingCovariance
 from semicompreg.prediction._job import Job
+from semicompreg.prediction._lifetime import finite_blocks
 from semicompreg.prediction._population import Changes
-from semicompreg.prediction._request import read_request
+from semicompreg.prediction._request import Request, read_request
 from semicompreg.reporting._wide import widen
 
 _RUNS_USED: ContextVar[list[Edges] | None] = ContextVar("runs used", default=None)
@@ -85,6 +86,8 @@ class Forecaster:
     cache: Saved
     #: For a replicate or a draw: the factor for each unit's weight in a mean over the subjects.
     resampled: Floats | None
+    #: The unit of time that the fit's labels name, if they do.
+    labelled_unit: str | None = None
 
     @property
     def fitter(self) -> Fitter[Equation]:
@@ -102,14 +105,29 @@ class Forecaster:
             request = {**request, "path": {**(request.get("path") or {}), **paths}}
             changes = {name: value for name, value in changes.items() if name not in paths}
         checked = read_request(request, self.fit.spec.time_unit)
+        self._check_unit(checked)
         if not self.fit.estimate.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
         job = self.predictions.job(self.working, exog, checked, changes, self.fit.estimate.steps)
         if (used := _RUNS_USED.get()) is not None:
             used.append(job.runs)
+        # Among draws and replicates, an infinite mean is a value that their percentiles can take.
+        if checked.estimand.lifelong and not self.kept.get("is moved"):
+            job = replace(job, blocks=partial(finite_blocks, job.blocks))
         if self.resampled is None:
             return job
         return replace(job, population=job.population._replace(resampled=self.resampled))
+
+    def _check_unit(self, request: Request) -> None:
+        """Refuse to take the times as years, where the fit's labels call them something else."""
+        table = request.expected
+        if not (request.discount or table) or self.labelled_unit in (None, "years"):
+            return
+        if not (request.unit or self.fit.spec.time_unit or (table and table._unit)):
+            raise ValueError(
+                f"discount= and expected= go by the year, and the times are labelled as "
+                f"{self.labelled_unit}. Give their unit: unit='years', 'months', 'weeks' or 'days'."
+            )
 
     @showing_progress("Predicting")
     def values(self, asked: Asked) -> pd.DataFrame:

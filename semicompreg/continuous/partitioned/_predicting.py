@@ -11,6 +11,7 @@ import pandas as pd
 from semicompreg._util._exceptions import CollectedWarning, NoRowsError, collecting, warn
 from semicompreg._util._types import Column, Floats, Frame
 from semicompreg.continuous._hazard_jobs import RowHazards, job_in_memory
+from semicompreg.continuous._lifetimes import table_in_use
 from semicompreg.continuous.partitioned._interfaces import BareFitter, PartitionedRows, Prepared
 from semicompreg.data.partitions._store import Store, first_rows
 from semicompreg.fitter._predictions import FittedSteps
@@ -93,18 +94,17 @@ def partitioned_job(
     for name, value in (histories | dict(changes)).items():
         if pd.api.types.is_list_like(value):
             raise TypeError(f"With a Dask frame, {name} must be one value, and not an array.")
+    table = table_in_use(bare.spec, request)
+    columns = [*histories.values(), *([] if table is None else table.columns)]
     job_of = partial(_job_of, bare, working, request, changes, steps)
 
     def store(more: list[object]) -> Store[Any]:
         if exog is None and remote:
-            return remote.afresh([*histories.values(), *more])
+            return remote.afresh([*columns, *more])
         return Store.of(exog)
 
     with collecting() as warnings:
-        if exog is None and remote:
-            few = job_of(remote.few(list(histories.values())))
-        else:
-            few = job_of(first_rows(exog))
+        few = job_of(remote.few(columns) if exog is None and remote else first_rows(exog))
     for message, category in warnings:
         warn(message, category)
     inherited = {f.name: getattr(few, f.name) for f in fields(Job)}

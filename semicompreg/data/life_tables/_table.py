@@ -19,7 +19,8 @@ from semicompreg.data.life_tables._reading import YEARS, Cells, read_cells, read
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, NUMBERS_TO_DATES, OLDEST, Dates
 
 TimeUnit = Literal["years", "months", "weeks", "days"]
-_IN_YEARS = {"years": 1.0, "months": 1 / 12, "weeks": 7 / DAYS_IN_YEAR, "days": 1 / DAYS_IN_YEAR}
+#: The length of each in years.
+IN_YEARS = {"years": 1.0, "months": 1 / 12, "weeks": 7 / DAYS_IN_YEAR, "days": 1 / DAYS_IN_YEAR}
 #: From a column's name to its values on the rows in question.
 ColumnReader = Callable[[str], pd.Series]
 
@@ -68,7 +69,7 @@ class LifeTable:
         unit: TimeUnit | None = None,
         **keys: str,
     ) -> None:
-        check_choice("unit", unit, [*_IN_YEARS, None])
+        check_choice("unit", unit, [*IN_YEARS, None])
         if isinstance(year, date):
             year = float(_decimal_years(pd.Series([year]), "year")[0])
         for name, value in (("age", age), ("year", 0 if year is None else year)):
@@ -139,7 +140,7 @@ class LifeTable:
                 f"The life table has unit={self._unit!r}, but the response's times are time "
                 f"differences, which are read as {time_unit}. Leave out unit=."
             )
-        return _IN_YEARS[time_unit or self._unit or "years"]
+        return IN_YEARS[time_unit or self._unit or "years"]
 
     def _rates_of(
         self, column: ColumnReader, index: pd.Index, time_unit: str | None

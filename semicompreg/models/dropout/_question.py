@@ -1,5 +1,6 @@
 """Predictions for the healthy, who may be lost on the way, as a flow through five states."""
 
+from semicompreg._compatibility import Feature, check_together
 from semicompreg._states import (
     DEAD_AFTER_ILLNESS,
     DEAD_WITHOUT_ILLNESS,
@@ -41,6 +42,10 @@ def _with_the_lost(column: StateSum) -> StateSum:
 
 class DropoutQuestion(ThreeStateQuestion):
     """The flow takes one pass over time, where ``DropoutProcess`` nests two or three integrals."""
+
+    def course(self) -> tuple[StateGraph, GraphHistory]:
+        check_together({Feature.FLOOR, Feature.DROPOUT})
+        return super().course()
 
     def _solver_of(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
         history = self._history

@@ -27,8 +27,9 @@ from semicompreg.prediction.graph._extrapolation import (
     warn_of_extrapolation,
 )
 from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
-from semicompreg.prediction.graph._past import Past
+from semicompreg.prediction.graph._past import Past, read_past
 from semicompreg.prediction.graph._question import GraphQuestion
+from semicompreg.prediction.graph._solvers import GraphHistory
 from semicompreg.prediction.graph._stepped import roughly_continuous
 from semicompreg.prediction.three_states._choice import three_state_solver
 from semicompreg.prediction.three_states._process import History, Process
@@ -74,6 +75,7 @@ class ThreeStateQuestion(Question):
         self._markov = markov
         self._last_time = last_time
         self._reach = reach
+        self.by_cells = spec.has_jumps
         frailty = process_type.read_frailty(request.frailty, spec.distribution)
         self.estimand = request.estimand
         if isinstance(self.estimand, ExplanatoryHazardRatio):
@@ -101,6 +103,19 @@ class ThreeStateQuestion(Question):
             distribution=self._spec.distribution,
             markov=self._markov,
             history=self._history,
+        )
+
+    def course(self) -> tuple[StateGraph, GraphHistory]:
+        """The four states as a graph, and what is known at the start."""
+        graph, history = StateGraph.of_illness_and_death(self._markov), self._history
+        state, onset = (ILL, history.onset) if history.ill else (HEALTHY, None)
+        past = read_past(graph, state, start=history.start, onset=onset, entry=history.entry)
+        return graph, GraphHistory(
+            state=state,
+            start=history.start,
+            since=onset or 0.0,
+            entered=[0.0, 0.0, history.onset],
+            person=FrailtyKnowledge(history.frailty, self._spec.distribution, past),
         )
 
     def _process(self, curves: list[Curve], theta: float | Compound) -> Process:

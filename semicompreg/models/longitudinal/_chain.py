@@ -85,9 +85,11 @@ def read_steps(edges: Floats, request: Request) -> IntervalRequest:
     others = [name for name in ("onset", "frailty", "entry") if getattr(request, name) is not None]
     if request.relative:
         others.append("relative")
+    others += request.lifetime_options
     if others:
         raise TypeError(f"Predictions in discrete time take no {' or '.join(others)}.")
     chances = {name: kind for name, kind in ESTIMANDS.items() if isinstance(kind, Probability)}
+    del chances["relative_survival"]
     check_choice("which", which, chances)
     check_choice("state", state, ["healthy", "ill", None])
     start = read_time(request.start, "start") or float(edges[0])

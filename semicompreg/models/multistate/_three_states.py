@@ -62,7 +62,7 @@ class MultiStateQuestion(GraphQuestion):
         # Without a frailty, constant rates have an exact flow, which needs no quadrature.
         is_exact = (
             self._spec.distribution is None
-            and not (self._by_cells or any(self._curve_graph.resets))
+            and not (self.by_cells or any(self._curve_graph.resets))
             and all(curve.hazard.stepwise for curve in probes)
         )
         if roles is None or is_exact:

@@ -14,6 +14,14 @@ from semicompreg.prediction.graph._mesh import Flow, MeshSolver, allowance, fit_
 from semicompreg.prediction.graph._past import Past, Route
 
 
+def hazard_ahead(curves: list[Curve], end: float) -> Floats:
+    """For each row, the most cumulative hazard that it can meet by ``end``, at a frailty of 1."""
+    unlimited = (replace(curve, period=None) for curve in curves)
+    return np.sum(
+        [curve.coefficients @ curve.cumulative(0.0, end)[:, 0] for curve in unlimited], axis=0
+    )
+
+
 class FrailtyKnowledge(NamedTuple):
     """What is known of the frailty: its value, or else its distribution and the history."""
 
@@ -25,16 +33,12 @@ class FrailtyKnowledge(NamedTuple):
         """The frailty's distribution given the history but for its route, for use to ``end``."""
         if self.distribution is None or self.frailty is not None or theta <= 0:
             return Mixture.at(self.frailty or 1.0, len(curves[0].linear))
-        unlimited = (replace(curve, period=None) for curve in curves)
-        ahead = np.sum(
-            [curve.coefficients @ curve.cumulative(0.0, end)[:, 0] for curve in unlimited], axis=0
-        )
         return frailty_nodes(
             self.distribution,
             theta,
             moves=self.past.moves,
             past=self.past.cumulative(curves),
-            ahead=ahead,
+            ahead=hazard_ahead(curves, end),
             fineness=fineness,
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -42,6 +43,11 @@ def state_number(graph: StateGraph, state: Hashable) -> int:
     return matches[0]
 
 
+class HasCourse(Protocol):
+    def course(self) -> tuple[StateGraph, GraphHistory]:
+        """The graph with a transition for each curve, and what is known at the start."""
+
+
 class GraphQuestion(Question):
     tolerance = 3e-5
     negligible = 1e-8
@@ -65,8 +71,8 @@ class GraphQuestion(Question):
         self._is_rate = isinstance(self.estimand, Rate)
         periods = len(request.changes) + 1
         has_onsets = any(transition.design.onsets for transition in spec.transitions)
-        self._by_cells = spec.has_jumps or has_onsets or periods > 1
-        if self._by_cells and np.isinf(self._end):
+        self.by_cells = spec.has_jumps or has_onsets or periods > 1
+        if self.by_cells and np.isinf(self._end):
             raise ValueError("With onset() or path=, a multi-state prediction needs finite times=.")
         self._curve_graph = _with_clocks_that_matter(graph, spec.transitions, periods)
 
@@ -179,8 +185,11 @@ class GraphQuestion(Question):
         self._warn_of_likely_extrapolation(probes, theta)
         return self._solver_of_occupation(probes, theta, times)
 
+    def course(self) -> tuple[StateGraph, GraphHistory]:
+        return self._curve_graph, self._history
+
     def _solver_of_occupation(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
-        kind = SteppedGraphSolver if self._by_cells else GraphSolver
+        kind = SteppedGraphSolver if self.by_cells else GraphSolver
         return self._graph_solver(kind, probes, theta, times)
 
     def _graph_solver(
