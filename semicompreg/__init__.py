@@ -15,6 +15,7 @@ from semicompreg._util._exceptions import (
 from semicompreg._version import __version__
 from semicompreg.assessment._assessment import Assessment
 from semicompreg.base._comparison import compare_fits, effects_table
+from semicompreg.base._draws import Draws
 from semicompreg.base._posterior_results import PosteriorResults
 from semicompreg.base._regularized_results import RegularizedResults
 from semicompreg.base._spline_search import SplineSearch
@@ -105,6 +106,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DistributionComparison",
+    "Draws",
     "DropoutIllnessDeath",
     "EffectsTable",
     "Exponential",

@@ -72,7 +72,6 @@ class Feature(StrEnum):
     PLOT_FIT = "plot_fit"
     CONTRAST_OF_DEATHS = "contrast() of a rate of death"
     RESIDUALS = "resid_martingale or plot_schoenfeld"
-    PREDICTION = "A prediction"
     PATH = "path="
     SEARCH_SPLINES = "search_splines"
     COUNTS = "counts=True"
@@ -192,7 +191,6 @@ CONFLICTS = [
         reason="the frailty does not act on the population's deaths",
         cure="Report theta.",
     ),
-    Conflict([Feature.PREDICTION], [Feature.EXCESS_HAZARD], cure="Use hazard_ratios()."),
     # Accelerated failure times
     Conflict(
         [Feature.ACCELERATED],
@@ -433,7 +431,7 @@ CONFLICTS = [
     Conflict(
         [Feature.FLOOR],
         [Feature.ADDITIVE_EFFECTS, Feature.DROPOUT, *_RICHER_FRAILTIES],
-        cure="Give finite times=, or fit IllnessDeath with hazard ratios and one frailty.",
+        cure="Give finite times=, or fit illness and death with hazard ratios and one frailty.",
     ),
     Conflict(
         [Feature.KENDALL_TAU],

@@ -18,6 +18,7 @@ from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
 from semicompreg.assessment._censoring import Censoring
 from semicompreg.assessment._outcomes import Start
+from semicompreg.base._draws import Draws
 from semicompreg.base._table_columns import FurtherColumns
 from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._fit import Fit
@@ -397,7 +398,7 @@ class Shell(ABC, Generic[Which]):
         )
         return estimated.table()
 
-    def draw(self, n: int, rng: Seed = None) -> list[Any]:
+    def draw(self, n: int, rng: Seed = None) -> Draws:
         """``n`` copies of the usual fit, at parameters drawn from its uncertainty.
 
         The draws are normal, or Student's t where the fit's intervals are, and theta stops at 0.
@@ -405,9 +406,11 @@ class Shell(ABC, Generic[Which]):
         Cox baselines are drawn too, and a mean over the fit's subjects is over a resample of them.
         An estimate on a boundary stays there. Pooled results first take an imputation at random,
         and ``fit_mcmc`` has its own draws. ``rng`` is a seed or a ``numpy.random.Generator``.
+
+        The list's own ``predict`` and ``compare_scenarios`` answer for all the draws at once.
         """
         check_whole("n", n, 1, MAX_REPLICATES)
-        return self._uncertainty.draw(n, np.random.default_rng(rng))
+        return Draws(self._uncertainty.draw(n, np.random.default_rng(rng)))
 
 
 AnyShell = Shell[Any]

@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable
 
-from semicompreg._compatibility import Feature
+import pandas as pd
+
 from semicompreg._util._types import Floats, Frame, Ints
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_jobs import RowHazards, job_in_memory
@@ -33,7 +34,6 @@ class HazardPredictions(Predictions[HazardFitter]):
         steps: FittedSteps = None,
     ) -> Job:
         spec, structure = self.fitter.spec, self.fitter.structure
-        spec.check_allows(Feature.PREDICTION)
         if request.path and not structure.allows_paths:
             raise ValueError(
                 "A path of covariates needs a model whose covariates may change, and this one's "
@@ -75,4 +75,8 @@ class HazardPredictions(Predictions[HazardFitter]):
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
         sample = self.fitter.spec.rows
         records = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
-        return as_exog(self.fitter.spec, [frame.iloc[records] for frame in sample.recorded])
+        frames = [frame.iloc[records] for frame in sample.recorded]
+        if sample.matched is not None:  # the table's columns, but for those that are covariates
+            of_table = pd.DataFrame(sample.matched.take(records).columns(), frames[0].index)
+            frames[0] = of_table.assign(**frames[0])
+        return as_exog(self.fitter.spec, frames)

@@ -26,11 +26,7 @@ from semicompreg.prediction.lifetime._questions import (
 
 
 def _table_of_fit(spec: Specification[Transition]) -> LifeTable | None:
-    return None
-
-
-def _deaths_of_fit(spec: Specification[Transition]) -> list[int]:
-    return []
+    return None if spec.expected is None else spec.expected.table
 
 
 def table_in_use(spec: Specification[Transition], request: Request) -> LifeTable | None:
@@ -75,8 +71,14 @@ def rates_of_rows(
             "one value."
         )
 
+    # A fit that was saved has its rows' places in its table, but not the columns that gave them.
+    matched = population.sample and population.sample.matched
+    known = matched.take(population.rows).columns() if matched else {}
+
     def column(name: str) -> pd.Series:
         if name not in changes:
+            if name in known and request.expected is None:
+                return pd.Series(known[name], population.index)
             return population.column(name, "expected")
         if pd.api.types.is_list_like(changes[name]):
             return population.column(cast(Column, changes[name]), name)
@@ -106,7 +108,7 @@ def over_a_lifetime(
     """The question with its discount, and with the rates of any life table."""
     if population is None:
         return DiscountedQuestion(question) if request.discount else question
-    if _table_of_fit(spec) is None:
-        return FlooredQuestion(question, population)
+    if spec.expected is None:
+        return FlooredQuestion(question, population, structure.graph)
     onset = float(request.onset) if isinstance(request.onset, Real) else question.start
-    return ExcessQuestion(question, population, structure.graph, _deaths_of_fit(spec), onset)
+    return ExcessQuestion(question, population, structure.graph, spec.expected.deaths, onset)

@@ -28,6 +28,9 @@ MAX_ANSWERS = 50_000_000
 class RepeatedAnswers(Protocol):
     """A ``RepeatedJob`` has these members, and describes them."""
 
+    @property
+    def tolerance(self) -> float: ...
+
     def by_row(self, workings: Sequence[Floats]) -> Iterator[Floats]: ...
 
     def means(

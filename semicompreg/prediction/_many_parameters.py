@@ -33,6 +33,11 @@ class RepeatedJob(NamedTuple):
     #: From working parameters and rows.
     predictor_at: Callable[[Floats, CovariateRows], Predictor]
 
+    @property
+    def tolerance(self) -> float:
+        """A share of the answers that is above the noise of their solver."""
+        return self.question.tolerance
+
     def by_row(self, workings: Sequence[Floats]) -> Iterator[Floats]:
         """For each of the ``workings``, the answers as rows x times x quantities."""
         return self._answers(self.rows, workings)

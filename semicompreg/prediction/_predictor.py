@@ -17,7 +17,7 @@ from semicompreg.data.life_tables._rates import PopulationRates
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.hazards.accelerated._hazard import AcceleratedHazard
-from semicompreg.likelihood._assembly import places_of, working_covariates
+from semicompreg.likelihood._assembly import Places, places_of, working_covariates
 from semicompreg.likelihood._blocks import FRAILTY_BLOCK, THETA
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.prediction._bundle import Bundle, patterns_of
@@ -126,6 +126,10 @@ class Predictor:
         part._patterns = {j: pattern[rows] for j, pattern in self._patterns.items()}
         return part
 
+    @cached_property
+    def _places(self) -> Sequence[Places]:
+        return places_of(self._coordinates.transitions)
+
     def _place(self, working: Floats, rows: CovariateRows) -> None:
         """Set the curves, their dependence on the parameters, and theta."""
         coordinates = self._coordinates
@@ -152,7 +156,7 @@ class Predictor:
     def _curve(self, k: int, matrix: Floats, values: Floats) -> tuple[Curve, CurveDependence]:
         """Transition k's curve for these rows, and how it depends on the parameters."""
         transition = self._coordinates.transitions[k]
-        places = places_of(self._coordinates.transitions)[k]
+        places = self._places[k]
         covariates = working_covariates(transition, matrix)
         offset = transition.offset_of(matrix)
         design, added = np.split(covariates, [len(covariates) - transition.design.n_added])

@@ -95,4 +95,9 @@ def describe_history(request: Mapping[str, object], captions: Captions) -> str:
         given.append(f"an onset at time {value_text(onset)}")
     if isinstance(frailty := request.get("frailty"), Real):
         given.append(f"a frailty of {value_text(frailty)}")
-    return sentence("Given", " and ".join(given))
+    if request.get("expected") is not None:
+        given.append("the life table's mortality")
+    history = sentence("Given", " and ".join(given))
+    if isinstance(discount := request.get("discount"), Real) and discount:
+        return f"{history} Discounted at {float(discount) * 100:g}% a year.".strip()
+    return history

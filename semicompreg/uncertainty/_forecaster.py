@@ -135,18 +135,19 @@ class Forecaster:
         if read_flag("wide", asked.wide) and asked.average:
             raise ValueError("wide=True gives a row for each subject, so leave out average=True.")
         job = self.job(asked.exog, asked.request)
-        # Only the gradient shows which values rest on a parameter that is not determined.
-        needs_gradient = bool(self.fit.undetermined)
         if isinstance(job, PartitionedJob) and not asked.average:
             if asked.wide or asked.weights is not None:
                 raise ValueError("For the rows of a Dask frame, leave out wide= and agg_weights=.")
-            return job.as_frame(self.covariance(job.runs) if needs_gradient else None)
-        if needs_gradient:
-            covariance = self.covariance(job.runs)._replace(cohort=None)
-            frame = job.with_errors(asked.average, asked.weights, covariance).predicted
-        else:
-            frame = job.values(asked.average, asked.weights)
+            return job.as_frame(self.covariance(job.runs) if self.fit.undetermined else None)
+        frame = self.answers(job, asked.average, asked.weights)
         return widen(frame, job.population.index) if asked.wide else frame
+
+    def answers(self, job: Job, average: bool, weights: Column | None) -> pd.DataFrame:
+        """A job's values, with NaN for those that rest on a parameter that is not determined."""
+        if not self.fit.undetermined:
+            return job.values(average, weights)
+        covariance = self.covariance(job.runs)._replace(cohort=None)  # the gradient shows which
+        return job.with_errors(average, weights, covariance).predicted
 
     def scenario_job(self, scenarios: Scenarios, case: Frame) -> Job:
         """The job of the scenario or of the reference."""

@@ -15,10 +15,7 @@ from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
 from semicompreg.uncertainty._forecaster import Asked, Scenarios
-
-#: The number of draws at which shared work is checked, and the error that is allowed in it, as a
-#: share of the draws' median distance from their median. Their own noise is twenty times as large.
-_CHECKED, _SHARE_OF_SPREAD = 4, 0.005
+from semicompreg.uncertainty._shared_draws import shared_answers
 
 
 @dataclass(frozen=True)
@@ -118,34 +115,9 @@ class PosteriorDraws(Uncertainty[R]):
     def _of_job(
         self, job_of: Callable[[R], Job], *, average: bool, weights: Column | None
     ) -> Floats | None:
-        """A job's values at the draws, with the work shared. It is None where that cannot be done.
-
-        The draws with the most extreme answers are checked against jobs of their own.
-        """
+        """A job's values at the draws, or None where the work cannot be shared."""
         positions = list(self._evenly_spaced(self.nrep))
-        if self.fit._forecaster.fit.undetermined or len(positions) <= 2 * _CHECKED:
-            return None
-        with quietly():
-            repeated = job_of(self.fit).repeated
-            if repeated is None:
-                return None
-            workings = [self.fit._forecaster.fitter.working(at.params) for at in positions]
-            if average:
-                answers = repeated.means(workings, weights, [at.resampled for at in positions])
-            else:
-                answers = repeated.by_row(workings)
-            draws = np.array([values.reshape(-1, values.shape[-1]) for values in answers])
-            if np.isinf(draws).any():
-                return None
-            distances = np.nan_to_num(np.abs(draws - np.median(draws, axis=0)))
-            spread = np.median(distances, axis=0)
-            extremity = (distances / (spread + 1e-12)).max(axis=(1, 2))
-            for j in np.argsort(extremity)[-_CHECKED:]:
-                exact = job_of(self.fit._at(positions[j])).values(average, weights).to_numpy()
-                agrees = np.abs(draws[j] - exact) <= _SHARE_OF_SPREAD * spread + 1e-12
-                if not (agrees | (np.isnan(exact) & np.isnan(draws[j]))).all():
-                    return None
-        return draws
+        return shared_answers(self.fit, positions, job_of, average=average, weights=weights)
 
     def _evenly_spaced(self, nrep: int) -> Iterator[Position]:
         """``nrep`` of the draws, which are the same in every call."""

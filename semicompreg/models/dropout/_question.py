@@ -21,6 +21,7 @@ from semicompreg.prediction._solver import Solver, StateSum
 from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import read_past
 from semicompreg.prediction.graph._solvers import GraphHistory, GraphSolver
+from semicompreg.prediction.lifetime._course import Course
 
 LOST = 4
 #: The moves among the five states, each with its hazard. The lost fall ill as the healthy do.
@@ -43,7 +44,7 @@ def _with_the_lost(column: StateSum) -> StateSum:
 class DropoutQuestion(ThreeStateQuestion):
     """The flow takes one pass over time, where ``DropoutProcess`` nests two or three integrals."""
 
-    def course(self) -> tuple[StateGraph, GraphHistory]:
+    def course(self) -> Course:
         check_together({Feature.FLOOR, Feature.DROPOUT})
         return super().course()
 

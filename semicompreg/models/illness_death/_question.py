@@ -31,6 +31,7 @@ from semicompreg.prediction.graph._past import Past, read_past
 from semicompreg.prediction.graph._question import GraphQuestion
 from semicompreg.prediction.graph._solvers import GraphHistory
 from semicompreg.prediction.graph._stepped import roughly_continuous
+from semicompreg.prediction.lifetime._course import Course
 from semicompreg.prediction.three_states._choice import three_state_solver
 from semicompreg.prediction.three_states._process import History, Process
 
@@ -105,18 +106,19 @@ class ThreeStateQuestion(Question):
             history=self._history,
         )
 
-    def course(self) -> tuple[StateGraph, GraphHistory]:
+    def course(self) -> Course:
         """The four states as a graph, and what is known at the start."""
         graph, history = StateGraph.of_illness_and_death(self._markov), self._history
         state, onset = (ILL, history.onset) if history.ill else (HEALTHY, None)
         past = read_past(graph, state, start=history.start, onset=onset, entry=history.entry)
-        return graph, GraphHistory(
+        known = GraphHistory(
             state=state,
             start=history.start,
             since=onset or 0.0,
             entered=[0.0, 0.0, history.onset],
             person=FrailtyKnowledge(history.frailty, self._spec.distribution, past),
         )
+        return Course(graph, known, None if history.ill else self._process_type.odds_of_cure)
 
     def _process(self, curves: list[Curve], theta: float | Compound) -> Process:
         if isinstance(theta, Compound):

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import Past, read_past
 from semicompreg.prediction.graph._solvers import GraphHistory, GraphSolver, SteppedGraphSolver
 from semicompreg.prediction.graph._stepped import roughly_continuous
+from semicompreg.prediction.lifetime._course import Course
 
 
 def state_number(graph: StateGraph, state: Hashable) -> int:
@@ -41,11 +41,6 @@ def state_number(graph: StateGraph, state: Hashable) -> int:
     if len(matches) != 1:
         raise ValueError(f"state must be one of {states}; got {state!r}.")
     return matches[0]
-
-
-class HasCourse(Protocol):
-    def course(self) -> tuple[StateGraph, GraphHistory]:
-        """The graph with a transition for each curve, and what is known at the start."""
 
 
 class GraphQuestion(Question):
@@ -185,8 +180,8 @@ class GraphQuestion(Question):
         self._warn_of_likely_extrapolation(probes, theta)
         return self._solver_of_occupation(probes, theta, times)
 
-    def course(self) -> tuple[StateGraph, GraphHistory]:
-        return self._curve_graph, self._history
+    def course(self) -> Course:
+        return Course(self._curve_graph, self._history)
 
     def _solver_of_occupation(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
         kind = SteppedGraphSolver if self.by_cells else GraphSolver

@@ -4,7 +4,7 @@ The larger of two hazards depends on the frailty and on the row's own age, so no
 Each row is followed at each value of its frailty, one state at a time and one cohort at a time.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from semicompreg.prediction.lifetime._cohorts import (
     common_edges,
     up_to_times,
 )
+from semicompreg.prediction.lifetime._course import Course
 
 #: A cohort is followed until the table's cumulative hazard since the start passes this.
 EXTINCT = 18.0
@@ -34,9 +35,7 @@ _CHUNK = 300
 class Floor(NamedTuple):
     """What is asked of the flow."""
 
-    #: With a transition for each curve.
-    graph: StateGraph
-    history: GraphHistory
+    course: Course
     #: For each living state, the state of those who die in it.
     deaths: Mapping[int, int]
     #: They increase, and are finite.
@@ -45,6 +44,14 @@ class Floor(NamedTuple):
     horizon: float
     #: For expected times, the discount as a rate in the unit of time. None for probabilities.
     force: float | None
+
+    @property
+    def graph(self) -> StateGraph:
+        return self.course.graph
+
+    @property
+    def history(self) -> GraphHistory:
+        return self.course.history
 
 
 class _Cohort(NamedTuple):
@@ -72,7 +79,7 @@ class FlooredFlow:
         breaks = np.concatenate(
             [
                 _leaps(curve, zero=-np.inf if resets else 0.0)
-                for curve, resets in zip(probes, graph.resets, strict=True)
+                for curve, resets in zip(probes, graph.resets, strict=False)
             ]
         )
         lived = np.unique(np.minimum(floor.times, floor.horizon))
@@ -86,10 +93,11 @@ class FlooredFlow:
     def _cohorts_of(self, state: int, probes: list[Curve]) -> Iterator[_Cohort]:
         graph, history, times = self._floor.graph, self._floor.history, self._floor.times
         exits = graph.exits(state)
-        leads_on = any(not graph.final[graph.pairs[k][1]] for k in exits)
+        targets = {graph.pairs[k][1] for k in exits}
+        divides = len(targets) > 1
         scale = min(self._year, (times[-1] - history.start) / 8)
         # Dividing those who leave between unbounded hazards takes the shortest cells.
-        shortest = scale * (1e-8 if leads_on else 1e-3) / self._fineness**3
+        shortest = scale * (1e-8 if divides else 1e-3) / self._fineness**3
         entries = [(history.start, history.since)]
         if state != history.state:
             entries = [(entry, entry) for entry in self._panels.entries.tolist()]
@@ -100,7 +108,7 @@ class FlooredFlow:
                 [self._common, *leaps],
                 shortest=shortest,
                 longest=scale / self._fineness,
-                ratio=1 + (0.4 if leads_on else 1.0) / self._fineness,
+                ratio=1 + (0.4 if divides else 1.0) / self._fineness,
             )
             if self._floor.force is None:
                 readout = at_times(edges, times)
@@ -112,7 +120,7 @@ class FlooredFlow:
                 edges=edges,
                 readout=readout,
                 thereafter=np.cumsum(readout[::-1], axis=0)[::-1][1:],
-                shares=self._panels.shares(edges) if leads_on else None,
+                shares=self._panels.shares(edges) if targets & set(self._states) else None,
             )
 
     def _bases(self, k: int, curve: Curve) -> list[Floats]:
@@ -126,13 +134,16 @@ class FlooredFlow:
         integrals = curve.cumulative(starts - zero, stops - zero, since)
         return np.split(np.minimum(integrals, 1e100), np.cumsum(counts)[:-1], axis=1)
 
-    def __call__(self, curves: list[Curve], mixture: Mixture) -> Floats:
-        """Rows x times x twice the states: being in each, and then having reached each."""
+    def __call__(self, curves: list[Curve], mixture: Mixture, spared: Collection[int]) -> Floats:
+        """Rows x times x twice the states: being in each, and then having reached each.
+
+        The ``spared`` transitions are never made.
+        """
         graph, population = self._floor.graph, curves[0].population
         assert population is not None
         used = [k for state in self._states for k in graph.exits(state)]
         bases = {k: self._bases(k, curves[k]) for k in used}
-        coefficients = {k: curves[k].coefficients for k in used}
+        coefficients = {k: curves[k].coefficients * (k not in spared) for k in used}
         answers = np.empty((len(population), len(self._floor.times), 2 * graph.size))
         # Rows of like ages go together, so that the old are not followed for long.
         order = np.argsort(population.age)
@@ -209,13 +220,15 @@ class FlooredFlow:
         dying = -np.diff(present)
         later = {}
         if others:
-            assert cohort.shares is not None
             per_hazard = -np.diff(staying, prepend=1.0) * size[..., None] / total.clip(1e-300)
             for target in hazards.keys() - {self._floor.deaths[state]}:
                 moving = per_hazard * hazards[target]
-                later[target] = moving @ cohort.shares[:cells]
                 moved = moving.sum(axis=1)
-                answers[self._floor.graph.size + target] += moved @ cohort.thereafter[:cells]
+                if cohort.shares is not None and target in self._cohorts:
+                    later[target] = moving @ cohort.shares[:cells]
+                    answers[self._floor.graph.size + target] += moved @ cohort.thereafter[:cells]
+                else:
+                    answers[target] += moved @ cohort.thereafter[:cells]
                 dying -= moved
         answers[self._floor.deaths[state]] += dying @ cohort.thereafter[:cells]
         return later

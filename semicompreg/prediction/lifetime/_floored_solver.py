@@ -17,18 +17,20 @@ from semicompreg.prediction.lifetime._floored_flow import Floor, FlooredFlow
 
 #: The most rows on which the fineness is chosen.
 _PROBES = 12
-#: At a fineness of 1, the nodes for the frailty.
-_FRAILTIES = 16
+#: Up to so many rows, differences are quick with a long rule for the frailty.
+_FEW_ROWS = 4
+#: The numbers of nodes for the frailty that are tried. A floor puts a kink in the answers, so that
+#: two short rules can agree by chance, and each is tested against the last.
+_FRAILTIES = (16, 24, 36, 54, 120, 180, 360)
+#: About the nodes of the trapezoid rule at a fineness of 1. More than that are taken from it.
+_TRAPEZOID = 60
+_FINEST = 32
 
 
 class _Fineness(NamedTuple):
     cells: float = 1.0
     cohorts: float = 1.0
-    frailties: float = 1.0
-
-
-#: What each is multiplied by in a step, and the most that it can be.
-_STEPS, _FINEST = _Fineness(2, 2, 1.5), _Fineness(32, 32, 7)
+    frailties: int = _FRAILTIES[0]
 
 
 class FlooredSolver(OccupationSolver):
@@ -37,39 +39,57 @@ class FlooredSolver(OccupationSolver):
     def __init__(self, floor: Floor, probes: list[Curve], theta: float) -> None:
         self.graph, self.state = floor.graph, floor.history.state
         self._floor, self._probes = floor, _few(probes)
+        self._has_few_rows = len(probes[0].linear) <= _FEW_ROWS
         self._flows: dict[tuple[float, float], FlooredFlow] = {}
-        self._fineness = _Fineness()
         self._error = 0.0
-        values = self._values(self._fineness, self._probes, theta)
-        for name in _Fineness._fields:
-            values = self._refine(name, values, theta)
+        self._fineness = _Fineness()
+        self._choose_frailties(theta)
+        self._refine("cells", theta)
+        self._refine("cohorts", theta)
 
-    def _refine(self, name: str, values: Floats, theta: float) -> Floats:
-        """Raise one fineness until a further step hardly changes the probes' values."""
-        while True:
-            level = getattr(self._fineness, name) * getattr(_STEPS, name)
-            finer = self._fineness._replace(**{name: level})
-            better = self._values(finer, self._probes, theta)
-            change = np.abs(better - values).max(axis=2)
-            allowed = TARGETS[PROBABILITIES]
-            if self._floor.force is not None:
-                allowed = TARGETS[EXPECTED_TIMES] * better[..., self.graph.living].sum(axis=2)
-            if (change <= allowed / 3).all():
-                return values
-            self._fineness, values = finer, better
-            if level >= getattr(_FINEST, name):
-                if not (change <= allowed).all():
-                    self._error += float(change.max())
-                return values
+    def _excess(self, values: Floats, better: Floats) -> float:
+        """The largest difference, as a multiple of the error that is promised."""
+        allowed = TARGETS[PROBABILITIES]
+        if self._floor.force is not None:
+            alive = better[..., self.graph.living].sum(axis=2)
+            allowed = TARGETS[EXPECTED_TIMES] * alive.clip(1e-300)
+        return float((np.abs(better - values).max(axis=2) / allowed).max())
+
+    def _choose_frailties(self, theta: float) -> None:
+        def values_with(count: int) -> Floats:
+            self._fineness = _Fineness(frailties=count)
+            return self._values(self._fineness, self._probes, theta)
+
+        best = values_with(_FRAILTIES[-1])
+        for count in _FRAILTIES:
+            if self._excess(values_with(count), best) <= 1 / 2:
+                return
+
+    def _refine(self, name: str, theta: float) -> None:
+        """Double one fineness until doing so again hardly changes the probes' values."""
+        trial = self._fineness._replace(frailties=_FRAILTIES[0])
+        values = self._values(trial, self._probes, theta)
+        while (level := 2 * getattr(trial, name)) <= _FINEST:
+            trial = trial._replace(**{name: level})
+            coarse, values = values, self._values(trial, self._probes, theta)
+            if self._excess(coarse, values) <= 1 / 3:
+                return
+            self._fineness = trial._replace(frailties=self._fineness.frailties)
+        if self._excess(coarse, values) > 1:
+            self._error += float(np.abs(values - coarse).max())
 
     def _values(self, fineness: _Fineness, curves: list[Curve], theta: float) -> Floats:
         floor, key = self._floor, (fineness.cells, fineness.cohorts)
         if key not in self._flows:
             self._flows[key] = FlooredFlow(floor, self._probes, *key)
         end = min(floor.times[-1], floor.horizon)
-        mixture = floor.history.person.mixture(curves, theta, end, 1 + int(fineness.frailties / 3))
-        count = round(_FRAILTIES * fineness.frailties)
-        values = self._flows[key](curves, gaussian_rule(mixture, hazard_ahead(curves, end), count))
+        ahead = hazard_ahead(curves, end)
+        values = np.zeros(1)
+        for share, person, spared in floor.course.kinds(curves, theta):
+            mixture = person.mixture(curves, theta, end, 1 + fineness.frailties // _TRAPEZOID)
+            if fineness.frailties < _TRAPEZOID:
+                mixture = gaussian_rule(mixture, ahead, fineness.frailties)
+            values = values + share[:, None, None] * self._flows[key](curves, mixture, spared)
         if floor.force is None:
             values /= values[..., : self.graph.size].sum(axis=2, keepdims=True)
         return values
@@ -80,8 +100,11 @@ class FlooredSolver(OccupationSolver):
 
     def for_differences(self) -> Self:
         rough = copy.copy(self)
+        cells, cohorts, frailties = self._fineness
         rough._fineness = _Fineness(
-            *np.maximum(np.divide(self._fineness, [4, 2, 2]), [0.5, 1, 0.75])
+            cells=max(cells / 4, 0.5),
+            cohorts=max(cohorts / 2, 1.0),
+            frailties=max(frailties, _FRAILTIES[-2]) if self._has_few_rows else _FRAILTIES[0],
         )
         return rough
 

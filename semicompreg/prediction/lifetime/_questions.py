@@ -8,16 +8,17 @@ import numpy as np
 
 from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
+from semicompreg.data.life_tables._matching import death_transitions
 from semicompreg.data.life_tables._rates import PopulationRates
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import ExpectedTime, Probability, Rate
 from semicompreg.prediction._question import Question
 from semicompreg.prediction._solver import Solver
-from semicompreg.prediction.graph._question import HasCourse
 from semicompreg.prediction.lifetime._added_rates import AddedRates
+from semicompreg.prediction.lifetime._course import HasCourse
 from semicompreg.prediction.lifetime._floored_flow import EXTINCT, Floor
 from semicompreg.prediction.lifetime._floored_solver import FlooredSolver
-from semicompreg.prediction.lifetime._weighted_solver import WeightedSolver, Weighting
+from semicompreg.prediction.lifetime._weighted_solver import TimeWeighting, WeightedSolver
 
 #: Nothing counts once the discount has fallen to exp of minus this.
 _WORTHLESS = 21.0
@@ -53,7 +54,7 @@ class _Wrapped(Question):
         solver_at = partial(self._question.solver, probes, theta)
         if times[-1] == self.start:
             return solver_at(times)
-        weighting = Weighting(
+        weighting = TimeWeighting(
             start=self.start,
             horizon=horizon,
             force=self._force,
@@ -106,7 +107,7 @@ class ExcessQuestion(_UnderTable):
         question: Question,
         population: PopulationRates,
         graph: StateGraph,
-        deaths: Sequence[int],
+        deaths: Sequence[str],
         onset: float,
     ) -> None:
         """``deaths`` are the transitions that have the population's rate.
@@ -114,13 +115,11 @@ class ExcessQuestion(_UnderTable):
         The hazards of a later state are given for an entry to it at ``onset``.
         """
         super().__init__(question, population)
-        self._deaths = dict(graph.pairs[k] for k in deaths)
-        self._at_risk_from = {
-            graph.names[k]: max(onset, self.start)
-            if graph.sources(graph.pairs[k][0])
-            else self.start
-            for k in deaths
-        }
+        self._deaths = dict(graph.transitions[name] for name in deaths)
+        self._at_risk_from = dict.fromkeys(deaths, self.start)
+        for name in deaths:
+            if graph.sources(graph.transitions[name][0]):
+                self._at_risk_from[name] = max(onset, self.start)
 
     def solver(self, probes: list[Curve], theta: Any, times: Floats) -> Solver:
         if isinstance(self.estimand, Rate):
@@ -134,8 +133,9 @@ class FlooredQuestion(_UnderTable):
 
     slope_tolerance = 1e-2
 
-    def __init__(self, question: Question, population: PopulationRates) -> None:
+    def __init__(self, question: Question, population: PopulationRates, graph: StateGraph) -> None:
         super().__init__(question, population)
+        self.tolerance = 3e-4
         if isinstance(self.estimand, Rate):
             raise ValueError(
                 f"expected= does not go with which={self.estimand.name!r}, since a floor acts on "
@@ -143,7 +143,7 @@ class FlooredQuestion(_UnderTable):
                 "which='survival'."
             )
         self._course = cast(HasCourse, question).course()
-        graph, history = self._course
+        history = self._course.history
         if history.person.past.route is not None:
             raise ValueError(
                 "expected= does not go with a frailty that depends on an unknown way into the "
@@ -153,7 +153,6 @@ class FlooredQuestion(_UnderTable):
 
     def solver(self, probes: list[Curve], theta: Any, times: Floats) -> Solver:
         plain = self._question.solver(probes, theta, times)  # which also gives the warnings
-        graph, history = self._course
         if times[-1] == self.start:
             return plain
         if not self._deaths:  # the dead stay so
@@ -165,8 +164,7 @@ class FlooredQuestion(_UnderTable):
         if self._force and not self.estimand.lifelong:
             lifetime = max(lifetime, self.start + self._discounted_for)
         floor = Floor(
-            graph=graph,
-            history=history,
+            course=self._course,
             deaths=self._deaths,
             times=np.minimum(times, lifetime),
             horizon=self._horizon,
@@ -176,21 +174,14 @@ class FlooredQuestion(_UnderTable):
 
 
 def _deaths_ahead(graph: StateGraph, first: int) -> dict[int, int]:
-    """For each living state that can be reached, the one final state that it leads to."""
-    deaths = {}
-    for state in sorted(graph.reachable(first) & set(graph.living)):
-        targets = {graph.pairs[k][1] for k in graph.exits(state)}
-        if any(state in graph.reachable(target) for target in targets):
+    """For each living state that can be reached, the state of those who die in it."""
+    reached = graph.reachable(first)
+    for source, target in graph.pairs:
+        if source in reached and source in graph.reachable(target):
             raise ValueError(
-                f"expected= does not go with a state that can be entered twice, as "
-                f"{graph.states[state]!r} can. Give finite times=, or fit with expected=."
+                "expected= as a floor of mortality does not go with a state that can be entered "
+                f"twice, as {graph.states[source]!r} can. Give finite times=, or build the model "
+                "with expected=."
             )
-        final = [target for target in targets if graph.final[target]]
-        if len(final) != 1:
-            raise ValueError(
-                "expected= is the floor of the hazard of death, so each state needs one move to a "
-                f"state that no one leaves. {graph.states[state]!r} has {len(final)}. Merge the "
-                "causes of death, or give finite times=."
-            )
-        deaths[state] = final[0]
-    return deaths
+    deaths = dict(graph.transitions[name] for name in death_transitions(graph))
+    return {source: target for source, target in deaths.items() if source in reached}

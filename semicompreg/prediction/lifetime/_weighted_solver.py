@@ -17,7 +17,7 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import ExpectedTime, Probability
 from semicompreg.prediction._predictor import Columns, stack
 from semicompreg.prediction._solver import OccupationSolver, Solver, StateSum, StateSums
-from semicompreg.prediction.lifetime._weights import Cells, Panels, Weights
+from semicompreg.prediction.lifetime._weights import FineCells, TimePanels, Weights
 
 #: What a panel's roughness may be of an integral. The error is a tenth of that or less.
 _ROUGHNESS = 3e-5
@@ -27,7 +27,7 @@ _SMALL = 1e-3
 _MOST, _MOST_BY_CELLS = 300, 24
 
 
-class Weighting(NamedTuple):
+class TimeWeighting(NamedTuple):
     start: float
     #: The time since the start beyond which nothing counts.
     horizon: float
@@ -49,7 +49,7 @@ class WeightedSolver(OccupationSolver):
     def __init__(
         self,
         solver_at: Callable[[Floats], Solver],
-        weighting: Weighting,
+        weighting: TimeWeighting,
         estimand: Probability | ExpectedTime,
         *,
         probes: list[Curve],
@@ -74,17 +74,17 @@ class WeightedSolver(OccupationSolver):
         self._error = float(excess.sum() * _ROUGHNESS / 10)
         population = probes[0].population
         year = None if population is None else 1 / population.unit
-        self._cells = Cells(self._panels, self._spans, year)
+        self._cells = FineCells(self._panels, self._spans, year)
         self._latest: dict[bytes, Weights] = {}
 
-    def _first_panels(self, probes: list[Curve]) -> Panels:
+    def _first_panels(self, probes: list[Curve]) -> TimePanels:
         """Panels that shrink towards the start, and end where a hazard leaps."""
         last = self._spans[-1]
         edges = [np.array([0.0]), last * 3.0 ** -np.arange(5)]
         for curve in probes:
             if curve.hazard.stepwise and len(curve.hazard.breaks) < _MOST_BY_CELLS:
                 edges.append(curve.hazard.breaks - self._weighting.start)
-        return Panels(np.unique(np.concatenate(edges).clip(0.0, last)))
+        return TimePanels(np.unique(np.concatenate(edges).clip(0.0, last)))
 
     def _use(self, solver_at: Callable[[Floats], Solver]) -> None:
         """Make the solver for the panels' nodes, and for the spans where those are needed."""

@@ -23,7 +23,7 @@ _IN_PANEL, _IN_YEAR = 8, 4
 _CELL_ROOTS, _CELL_AREAS = legendre.leggauss(3)
 
 
-class Panels(NamedTuple):
+class TimePanels(NamedTuple):
     """Stretches of the time since the start."""
 
     edges: Floats
@@ -44,12 +44,12 @@ class Panels(NamedTuple):
         """The size of the two highest terms in each panel."""
         return np.abs(self._by_panel(values) @ _COEFFICIENTS[-2:].T).sum(axis=-1)
 
-    def halved(self, chosen: Mask) -> "Panels":
+    def halved(self, chosen: Mask) -> "TimePanels":
         """The first panel is graded, since an answer may be a power of time there."""
         edges = [self.edges, ((self.edges[:-1] + self.edges[1:]) / 2)[chosen]]
         if chosen[0]:
             edges.append(self.edges[1] * np.array([1 / 6, 1 / 24]))
-        return Panels(np.unique(np.concatenate(edges)))
+        return TimePanels(np.unique(np.concatenate(edges)))
 
     def basis(self, spans: Floats) -> Floats:
         """Spans x nodes: the weights that interpolate the nodes' values."""
@@ -60,10 +60,10 @@ class Panels(NamedTuple):
         return basis.reshape(len(spans), -1)
 
 
-class Cells:
+class FineCells:
     """A fine division of some panels, in which each of the ``spans`` ends a cell."""
 
-    def __init__(self, panels: Panels, spans: Floats, year: float | None) -> None:
+    def __init__(self, panels: TimePanels, spans: Floats, year: float | None) -> None:
         """``year`` is its length, where a life table must be followed."""
         edges = [np.linspace(panels.edges[:-1], panels.edges[1:], _IN_PANEL + 1).ravel(), spans]
         if year is not None:
@@ -94,7 +94,7 @@ class Weights:
     """
 
     def __init__(
-        self, cells: Cells, start: float, force: float, population: PopulationRates | None
+        self, cells: FineCells, start: float, force: float, population: PopulationRates | None
     ) -> None:
         self._cells, self._force = cells, force
         self._at_edges = np.ones((1, len(cells.edges)))

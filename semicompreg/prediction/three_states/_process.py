@@ -50,6 +50,8 @@ class Process:
 
     #: The transitions out of the healthy state.
     exits: tuple[int, ...] = (H1, H2)
+    #: The number of any curve that has the odds of never falling ill.
+    odds_of_cure: int | None = None
 
     def __init__(
         self,

@@ -13,6 +13,8 @@ from semicompreg.prediction.three_states._process import Exposure, Process
 
 
 class CureProcess(Process):
+    odds_of_cure = CURE
+
     def __init__(self, curves: list[Curve], **known: Any) -> None:
         super().__init__(curves[:CURE], **known)
         odds = curves[CURE]
