@@ -185,8 +185,9 @@ def test_errors_are_the_delta_method(options, asked):
     def qaly(params):
         return fit.model.predict(params, PERSON, times=12, **VALUED, **asked).qaly.item()
 
+    tolerance = 0.02 if asked else 1e-4  # a floor's kinks make the differences rough
     slopes = np.ravel(differences(qaly, fit.params.to_numpy(), step=1e-3))
-    np.testing.assert_allclose(found, np.sqrt(slopes @ fit.cov_params() @ slopes), 1e-2)
+    np.testing.assert_allclose(found, np.sqrt(slopes @ fit.cov_params() @ slopes), tolerance)
 
 
 def test_each_row_has_its_own_age_and_start_and_a_scenario_sets_the_table_too():
