@@ -27,6 +27,17 @@ def is_steady(values: Floats, errors: Floats, ceiling: Floats) -> Mask:
         return (size * np.minimum(share, 1 - share) >= _FEWEST) & (error > 0)
 
 
+def arcsine_limits(shares: Floats, margin: Floats) -> tuple[Floats, Floats]:
+    """Limits on the scale of arcsin(sqrt(p)), on which the error does not move with the estimate.
+
+    A band reaches far into the tails of the errors, where log-log limits miss mostly on one side.
+    """
+    with np.errstate(all="ignore"):
+        angle, spread = np.arcsin(np.sqrt(shares)), margin / (2 * np.sqrt(shares * (1 - shares)))
+        lower, upper = np.sin(np.clip([angle - spread, angle + spread], 0, np.pi / 2)) ** 2
+    return lower, upper
+
+
 def pointwise_levels(curves: GroupCurves, times: Floats, steady: Mask, alpha: float) -> Floats:
     """For each column, the alpha at which its intervals hold together at the ``steady`` times."""
     rng = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import check_alpha, read_flag
 from semicompreg._util._types import ArrayLike, Floats, Times
-from semicompreg.nonparametric._bands import is_steady, pointwise_levels
+from semicompreg.nonparametric._bands import arcsine_limits, is_steady, pointwise_levels
 from semicompreg.nonparametric._curve_quantiles import log_log_limits, quantiles_of
 from semicompreg.nonparametric._group_curves import GroupCurves
 from semicompreg.prediction._prediction import Prediction
@@ -100,9 +100,9 @@ class ObservedCurves(Prediction):
     def conf_band(self, alpha: float = 0.05) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Limits that hold each curve at all of its times together, shaped like ``predicted``.
 
-        They are the pointwise intervals at a higher level, which a simulation with a fixed seed
-        finds. They are NaN at the ends, where fewer than about five subjects have had the event,
-        or have not.
+        They are pointwise intervals at a higher level, which a simulation with a fixed seed finds.
+        For survival and cumulative incidences they are on the arcsine scale. They are NaN at the
+        ends, where fewer than about five subjects have had the event, or have not.
         """
         check_alpha(alpha)
         frame, errors = self.predicted, self.se.to_numpy()
@@ -117,9 +117,13 @@ class ObservedCurves(Prediction):
                 found = pointwise_levels(curves, times, of_group, alpha)
                 levels[j * size : (j + 1) * size, columns] = found
         critical = self._reference.critical(levels)  # type: ignore[arg-type]
+        if self._source.which in ("state_probabilities", "time_in_state"):
+            limits = self._limits(errors * critical)
+        else:
+            limits = arcsine_limits(frame.to_numpy(), errors * critical)
         lower, upper = (
             pd.DataFrame(np.where(steady, limit, np.nan), frame.index, frame.columns)
-            for limit in self._limits(errors * critical)
+            for limit in limits
         )
         return lower, upper
 

@@ -35,3 +35,15 @@ def test_a_group_within_one_cluster_has_no_error():
         assert found.se.loc[1].isna().all(axis=None)
     with pytest.warns(DataWarning, match="in one cluster"):
         assert compare_groups(formula, data, **options).pvalue.isna().all()
+
+
+def test_a_band_has_one_critical_value_on_the_arcsine_scale():
+    curve = aalen_johansen("Surv(time, event)", matched_sets(100, 1), which="survival")
+    lower, upper = (limit.alive.dropna() for limit in curve.conf_band())
+    value, error = curve.predicted.alive[lower.index], curve.se.alive[lower.index]
+    width = np.arcsin(np.sqrt(upper)) - np.arcsin(np.sqrt(lower))
+    critical = width * np.sqrt(value * (1 - value)) / error
+    assert_allclose(critical, critical.iloc[0])
+    assert 2.8 < critical.iloc[0] < 3.2  # Nair's equal-precision band has about 3
+    assert (lower < curve.conf_int()[0].alive[lower.index]).all()
+    assert (upper > curve.conf_int()[1].alive[lower.index]).all()
