@@ -41,7 +41,7 @@ def check_rows(
             continue
         check_together(in_use({Feature.ACCELERATED: True, Feature.PANEL: at_visits}))
         spells = paths.spells[k]
-        person = sample.subject_of_row[spells.row]
+        person = (sample.person_of_row if sample.has_groups else sample.subject_of_row)[spells.row]
         if np.bincount(person, minlength=1).max() < 2:
             continue
         rows = spells.row[np.lexsort((spells.start, person))]
