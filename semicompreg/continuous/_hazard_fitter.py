@@ -26,6 +26,7 @@ from semicompreg.continuous._anonymous import (
 )
 from semicompreg.continuous._life_table import why_tables_differ
 from semicompreg.continuous._placement import baseline_forms, place_transitions, read_forms, tally
+from semicompreg.continuous._slight_excess import simpler_where_slight
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.continuous._thin_starts import smooth_where_thin
 from semicompreg.continuous.partitioned._interfaces import PartitionedRows
@@ -115,13 +116,14 @@ class HazardFitter(Fitter[Transition]):
             tallies = tally(sample, structure, paths)
             units = float(sample.unit_counts.sum())
             baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
+            baseline, simplified = simpler_where_slight(baseline, structure, sample, paths)
             transitions = place_transitions(structure, action, baseline, designs, tallies)
             check_rows(transitions, sample, paths, at_visits=not structure.has_paths)
             coordinates = action.coordinates(transitions, make_frailty(structure.frailty))
             fitter = cls(
                 Specification.of(transitions, coordinates, sample, source), structure, action
             )
-            fitter.spec.notes.extend(changes)
+            fitter.spec.notes.extend(changes + simplified)
             if len(sample.rows) < _MANY_ROWS:
                 fitter.observed = paths
             if not structure.is_separable:

@@ -82,8 +82,11 @@ def describe_boundaries(
 
 
 def _has_vanished(transition: Transition, limits: dict[str, float]) -> bool:
-    """Whether the data determine nothing of a hazard, as where it is 0 for everyone."""
-    return limits.keys() == {*transition.baseline_names, *transition.coefficient_names}
+    """Whether a hazard is 0 for everyone. An infinite ratio would leave it above 0 for some."""
+    is_all_lost = limits.keys() == {*transition.baseline_names, *transition.coefficient_names}
+    if transition.is_accelerated:
+        return is_all_lost and -np.inf not in limits.values()
+    return is_all_lost and np.inf not in limits.values()
 
 
 def _cure_for_baseline(transition: Transition) -> str:

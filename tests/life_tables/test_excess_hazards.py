@@ -156,6 +156,16 @@ def test_no_excess_is_reported_as_a_boundary():
     assert fit.llf == pytest.approx(PEOPLE.d2.sum() * np.log(0.5) - 0.5 * PEOPLE.Y2.sum())
 
 
+def test_a_slight_excess_has_a_weibull_baseline_unless_another_is_named():
+    rate = PEOPLE.d2 @ (1 - PEOPLE.d1) / (PEOPLE.Y1 - PEOPLE.L).sum()
+    options = {"expected": sc.LifeTable(pd.DataFrame({"age": [0], "rate": [0.9 * rate]}))}
+    options["clock"] = "semi-markov"
+    chosen = sc.IllnessDeath.from_formula(EXACT, PEOPLE, **options).baselines
+    assert (type(chosen["h2"]), type(chosen["h3"])) == (sc.Weibull, sc.Smooth)
+    named = sc.IllnessDeath.from_formula(EXACT, PEOPLE, baseline={"h2": "smooth"}, **options)
+    assert isinstance(named.baselines["h2"], sc.Smooth)
+
+
 def test_a_saved_fit_keeps_its_table_and_without_its_rows_nobody_s_age(fit):
     loaded = pickle.loads(pickle.dumps(fit))
     assert loaded.model.loglike(fit.params) == pytest.approx(fit.llf)
