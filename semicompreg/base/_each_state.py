@@ -76,7 +76,7 @@ def mean_stays(
 
     It is the mean over the rows of ``exog``, and is ``predict``'s "stay" from each state.
     ``times`` is a horizon, for a restricted mean. Cox baselines need one, and without it a
-    stay is infinite if the hazards fall too fast or the frailty is large. On the Markov clock,
+    stay is refused if falling hazards or a large frailty make it infinite. On the Markov clock,
     give a ``start`` at which people are in every state. With recovery and a frailty, a stay
     that begins just then needs ``onset=`` equal to ``start``.
 

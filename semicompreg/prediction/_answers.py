@@ -84,7 +84,7 @@ class Answers:
         share = 5 * self._arithmetic.slope_tolerance
         accuracy = Accuracy(remoteness=0.4 * share, allowed=partial(_allowed_in_a_mean, share))
         slopes = self._interpolation_of_slopes(accuracy)
-        total, mean_slopes = np.zeros(1), np.zeros(1)
+        total, mean_slopes, of_last = np.zeros(1), np.zeros(1), np.zeros(1)
         if not slopes.exists:
             return total, rows
         left = []
@@ -93,8 +93,12 @@ class Answers:
             weights *= (shares[part] * near)[:, None]
             total = total + self._predictor.take(part).summed_gradient(terms, weights)
             mean_slopes = mean_slopes + np.tensordot(weights.sum(axis=0), terms, 1)
+            last = slopes.last_terms
+            of_last = of_last + np.tensordot(weights.sum(axis=0)[last], terms[last], 1)
             left.append(part[~near])
-        if not slopes.is_accurate(mean_slopes[None])[0]:
+        # Where some rows are missed, the mean may still be one that the last landmarks hardly move.
+        allowed = _allowed_in_slopes(self._arithmetic.slope_tolerance / 2, mean_slopes)
+        if not (slopes.is_accurate(mean_slopes[None])[0] or (np.abs(of_last) <= allowed).all()):
             return np.zeros(1), rows
         return total, np.concatenate(left)
 

@@ -181,7 +181,7 @@ class Interpolation:
         self._first = answers[0]
         changes = (answers - self._first).reshape(count, -1)
         self._coefficients = landmarks.coefficients(changes)
-        tested = count - max(count // 4, 2)
+        self._tested = tested = count - max(count // 4, 2)
         basis = landmarks.basis(landmarks.rows(count)[tested:], count)
         missed = np.abs(basis[:, tested:] @ self._coefficients[tested:]).max(axis=0)
         never_given = np.isnan(answers).all(axis=0)
@@ -217,6 +217,11 @@ class Interpolation:
             [self._first[None], self._coefficients.reshape(-1, *self._first.shape)]
         )
         return np.column_stack([np.ones(len(rows)), basis]), terms, self._is_near(basis)
+
+    @property
+    def last_terms(self) -> slice:
+        """Those terms of ``as_product`` that the last quarter of the landmarks add."""
+        return slice(self._tested + 1, None)
 
     def __call__(self, rows: Ints) -> Floats:
         if not self.exists:

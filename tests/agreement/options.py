@@ -325,6 +325,19 @@ TABLES = {
         # One event for each subject says next to nothing of a frailty.
         meaningless=({"response": "Surv", "frailty": "gamma"},),
     ),
+    "Lifetimes": Table(
+        {
+            "table": ["floor", "in the fit", None],
+            "discount": [0.035, None],
+            "horizon": ["lifetime", "12 years"],
+            "response": ["Surv3", "Spell"],
+            "frailty": [None, "gamma"],
+            "clock": CLOCKS,
+            "unit": ["years", "days", "differences"],
+        },
+        # Those lives cannot be followed to their ends.
+        meaningless=({"table": None, "discount": None, "horizon": "lifetime"},),
+    ),
     "FirstTables": Table(RISKS),
     "FineGray": Table(DIRECT, refusals=NO_SPECIALS),
     "PseudoRegression": Table(

@@ -8,7 +8,7 @@ import numpy as np
 
 import semicompreg as sc
 
-from . import counts, direct, life_tables, routes, tables
+from . import counts, direct, life_tables, lifetimes, routes, tables
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
 from .ledger import IDENTITY, MISS, Ledger
 from .risks import RiskStudy
@@ -104,6 +104,9 @@ def _run_large(case, ledger, size=None, scale=1):
     if case.model == "LifeTables":
         make_study = partial(life_tables.TableStudy.of, case, size or size_of(case), scale)
         checks = life_tables.CHECKS
+    elif case.model == "Lifetimes":
+        make_study = partial(lifetimes.LifetimeStudy.of, case, size, scale)
+        checks = lifetimes.CHECKS
     elif case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, size or size_of(case), scale)
         checks = WITHOUT_HAZARDS[case.model].LARGE_CHECKS
@@ -114,7 +117,7 @@ def _run_large(case, ledger, size=None, scale=1):
 
 
 def _run_small(case, ledger):
-    if case.model == "LifeTables":  # its sums by hand are in tests/life_tables
+    if case.model in ("LifeTables", "Lifetimes"):  # their sums by hand are among the tests
         return
     if case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, SMALL)

@@ -117,6 +117,16 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         path : dict, optional
             For covariates that change, each one's value from each time on, as in
             ``{"smoker": {0: 1, 60: 0}}``. It gives no hazards, and needs finite `times`.
+        discount : float, optional
+            A yearly rate, such as 0.035, at which expected times are discounted from `start`.
+        utilities : dict, optional
+            A weight from 0 to 1 for each living state. It adds ``qaly`` to "life_expectancy".
+        expected : LifeTable, optional
+            The floor of mortality: from `start` on, each person's own hazard of death is at least
+            the table's rate. In a model that has a table, it takes that one's place, and
+            "relative_survival" leaves the table out.
+        unit : {"years", "months", "weeks", "days"}, optional
+            The unit of the times, for `discount` and `expected`; by default years.
 
         Returns
         -------

@@ -120,6 +120,16 @@ class MultiStateResults(HazardResults["MultiState"]):
         path : dict, optional
             Covariates that change, as in ``{"smoker": {0: 1, 60: 0}}``: each variable's value from
             each time on.
+        discount : float, optional
+            A yearly rate, such as 0.035, at which expected times are discounted from `start`.
+        utilities : dict, optional
+            A weight from 0 to 1 for each living state. It adds ``qaly`` to "life_expectancy".
+        expected : LifeTable, optional
+            The floor of mortality: from `start` on, each person's own hazard of death is at least
+            the table's rate. In a model that has a table, it takes that one's place, and
+            "relative_survival" leaves the table out.
+        unit : {"years", "months", "weeks", "days"}, optional
+            The unit of the times, for `discount` and `expected`; by default years.
 
         Returns
         -------

@@ -20,7 +20,7 @@ from semicompreg.prediction._solver import OccupationSolver, Solver, StateSum, S
 from semicompreg.prediction.lifetime._weights import FineCells, TimePanels, Weights
 
 #: What a panel's roughness may be of an integral. The error is a tenth of that or less.
-_ROUGHNESS = 3e-5
+_ROUGHNESS = 1e-4
 #: A column is held to the accuracy of one with this share of the largest, if it is smaller.
 _SMALL = 1e-3
 #: The most panels for a smooth solver, and for one that sums over cells.
