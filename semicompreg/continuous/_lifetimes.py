@@ -7,6 +7,7 @@ from typing import cast
 import pandas as pd
 
 from semicompreg._compatibility import Feature
+from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Column
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.life_tables._rates import PopulationRates
@@ -79,6 +80,11 @@ def rates_of_rows(
         if name not in changes:
             if name in known and request.expected is None:
                 return pd.Series(known[name], population.index)
+            if not population.has_column(name):
+                raise DataError(
+                    f"The life table needs the column {name!r}, which the rows to predict for "
+                    "lack. Give exog= rows that have it."
+                )
             return population.column(name, "expected")
         if pd.api.types.is_list_like(changes[name]):
             return population.column(cast(Column, changes[name]), name)

@@ -86,6 +86,7 @@ SLICE += [
     case_with("MultiState", frailty="gamma", baseline="weibull", clock="mixed", auto_clock=True),
 ]
 WITHOUT_HAZARDS = [
+    case_with("Lifetimes", table="in the fit", discount=0.035),
     case_with("LifeTables", response="Spell", entry="origin", unit="differences"),
     case_with("FirstTables", response="Spell", entry="origin", clusters="few"),
     case_with("FineGray", entry="origin", weights="sampling", censoring="by covariate"),

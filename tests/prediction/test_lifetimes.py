@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import semicompreg as sc
 from semicompreg.inference._functions import Position
-from tests.helpers import SPELL, Y, as_spells, cohort, differences, expected_warnings, model
+from tests.helpers import SPELL, Y, as_spells, cohort, expected_warnings, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.ExtrapolationWarning")
 
@@ -122,7 +122,9 @@ def summed_lives(fit, combine, start=0.0, end=40.0, cured=0.0):
 
 
 @pytest.mark.parametrize(
-    ("options", "start"), [({}, 0), ({"expected": TABLE}, 2), ({"cure": "1"}, 2)], ids=str
+    ("options", "start"),
+    [({}, 0), ({"expected": TABLE}, 2), ({"cure": "1"}, 2)],
+    ids=["floor", "excess", "cure"],
 )
 def test_a_life_table_against_sums_over_a_grid(options, start):
     fit = fitted(**options)
@@ -175,8 +177,11 @@ def test_any_graph_gives_the_answers_of_illness_and_death(in_the_fit):
     np.testing.assert_allclose(found[["ill", "dead"]], usual[["illness", "death"]], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("options", "asked"), [({}, {}), ({}, {"expected": TABLE}), ({"expected": TABLE}, {})], ids=str
+    ("options", "asked"),
+    [({}, {}), ({}, {"expected": TABLE}), ({"expected": TABLE}, {})],
+    ids=["no table", "floor", "excess"],
 )
 def test_errors_are_the_delta_method(options, asked):
     fit = fitted(**options)
@@ -186,8 +191,30 @@ def test_errors_are_the_delta_method(options, asked):
         return fit.model.predict(params, PERSON, times=12, **VALUED, **asked).qaly.item()
 
     tolerance = 0.02 if asked else 1e-4  # a floor's kinks make the differences rough
-    slopes = np.ravel(differences(qaly, fit.params.to_numpy(), step=1e-3))
+    moves = 1e-3 * np.eye(len(fit.params))
+    slopes = np.array([qaly(fit.params + move) - qaly(fit.params - move) for move in moves]) / 2e-3
     np.testing.assert_allclose(found, np.sqrt(slopes @ fit.cov_params() @ slopes), tolerance)
+
+
+def test_a_floor_on_a_longer_graph_is_a_product_of_matrices():
+    """The rate of a whole age in a table of one year is constant for a year."""
+    rates = {("a", "b"): 0.3, ("a", "dead"): 0.01, ("a", "gone"): 0.05, ("b", "c"): 0.4}
+    rates |= {("b", "dead"): 0.07, ("c", "dead"): 0.1}
+    rows = [(0.0, 1.0, *pair) for pair in rates]
+    data = pd.DataFrame(rows, columns=["start", "stop", "from_state", "to_state"])
+    built = sc.MultiState.from_formula(
+        f"{SPELL} ~ 1", data, baseline="exponential", transitions=list(rates)
+    )
+    params = [np.log(rates[tuple(n.split(".")[0].split("_to_"))]) for n in built.exog_names]
+    of_1990 = US.query("year == 1990 and sex == 'M'")
+    found = built.predict(params, {}, times=15, expected=sc.LifeTable(of_1990, age=75))
+    states, product = list(found), np.eye(5)
+    for least in of_1990.set_index("age").rate.loc[75:89]:
+        generator = pd.DataFrame(0.0, states, states)
+        for (source, target), rate in rates.items():
+            generator.loc[source, target] = max(rate, least) if target == "dead" else rate
+        product = product @ linalg.expm(generator - np.diag(generator.sum(axis=1)))
+    np.testing.assert_allclose(found.iloc[0], product[states.index("a")], atol=1e-4)
 
 
 def test_each_row_has_its_own_age_and_start_and_a_scenario_sets_the_table_too():
@@ -238,6 +265,7 @@ def test_an_infinite_mean_is_refused_and_each_cure_works():
         (VALUED | {"utilities": UTILITIES | {"dead": 0}}, "for the living states"),
         (VALUED | {"utilities": UTILITIES | {"ill": 50}}, "from 0 to 1"),
         ({"which": "hazard", "expected": TABLE}, "expected= does not go with which='hazard'"),
+        ({"expected": sc.LifeTable(US, year="born", sex="sex")}, "needs the column 'born'"),
         ({"which": "relative_survival"}, "built with expected="),
         ({"which": "time_in_state", "times": np.inf, "expected": TABLE}, "needs finite times"),
     ],

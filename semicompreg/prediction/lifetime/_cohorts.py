@@ -33,6 +33,10 @@ class EntryPanels(NamedTuple):
     ) -> "EntryPanels":
         ends = np.union1d(times, breaks[breaks < times[-1]])
         ends = ends[ends > start]
+        if (
+            ends[0] > start + _PANEL * year
+        ):  # the frailest move early, and their hazards change fast
+            ends = np.append(start + _PANEL * year / 3, ends)
         edges, powers = [np.array([start])], []
         for low, high in zip([start, *ends], ends, strict=False):
             width = min(_PANEL * year, (high - start) / 2) / fineness

@@ -14,6 +14,8 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import ExpectedTime, Probability, Rate
 from semicompreg.prediction._question import Question
 from semicompreg.prediction._solver import Solver
+from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES
+from semicompreg.prediction.graph._mesh import TARGETS
 from semicompreg.prediction.lifetime._added_rates import AddedRates
 from semicompreg.prediction.lifetime._course import HasCourse
 from semicompreg.prediction.lifetime._floored_flow import EXTINCT, Floor
@@ -135,7 +137,8 @@ class FlooredQuestion(_UnderTable):
 
     def __init__(self, question: Question, population: PopulationRates, graph: StateGraph) -> None:
         super().__init__(question, population)
-        self.tolerance = 3e-4
+        is_time = isinstance(self.estimand, ExpectedTime)
+        self.tolerance = float(TARGETS[EXPECTED_TIMES if is_time else PROBABILITIES])
         if isinstance(self.estimand, Rate):
             raise ValueError(
                 f"expected= does not go with which={self.estimand.name!r}, since a floor acts on "
