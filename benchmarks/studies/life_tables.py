@@ -23,9 +23,10 @@ DEATH = "Surv(L, Y2, d2) ~ 1"
 
 def true_values(case: Case, rng: np.random.Generator) -> dict[str, float]:
     """Counts in many lives. The deaths that the table caused stand for those that it expects."""
-    lives, seen = live(case, 1_000_000, rng), recruit(case, 1_000_000, rng)
+    lives, seen = live(case, 400_000, rng), recruit(case, 400_000, rng, takes_the_ill=True)
     weight = seen.get("weight", pd.Series(1.0, seen.index))
     truth = {"smr": weight @ seen.d2 / (weight @ (seen.by_table == seen.Y2))}
+    truth["robust smr"] = truth["smr"]
     for time in TIMES:
         truth[f"net_survival at {time:g}"] = np.mean(lives.net > time)
         lost = lives.by_table.clip(upper=time) - lives.death.clip(upper=time)
@@ -39,12 +40,15 @@ def intervals(case: Case, data: pd.DataFrame) -> dict[str, tuple[float, float]]:
     cluster = "family" if case["clusters"] else None
     ratio = sc.smr(DEATH, data, cluster=cluster, **options).loc["all"]
     found = {"smr": (ratio.ci_lower, ratio.ci_upper)}
+    ratio = sc.smr(DEATH, data, cluster=cluster or "id", **options).loc["all"]
+    found["robust smr"] = ratio.ci_lower, ratio.ci_upper
     functions = {"net_survival": sc.net_survival}
     if not case["entry"]:
         functions["lost"] = sc.years_lost
     for name, function in functions.items():
         lower, upper = function(DEATH, data, times=TIMES, cluster=cluster, **options).conf_int()
         found |= {f"{name} at {t:g}": (lower[name][t], upper[name][t]) for t in TIMES}
+    data = data[data.Y1 > data.L]
     model = sc.IllnessDeath.from_formula(
         "Surv3(L, Y1, d1, Y2, d2) ~ x", data, baseline="weibull", clock="semi-markov", **options
     )
@@ -59,7 +63,7 @@ def coverage(chosen: dict, size: int, repeats: int) -> pd.Series:
     truth = true_values(case, rng)
     covers = []
     for _ in range(repeats):
-        found = intervals(case, recruit(case, size, rng))
+        found = intervals(case, recruit(case, size, rng, takes_the_ill=True))
         covers.append({name: low <= truth[name] <= high for name, (low, high) in found.items()})
     return pd.DataFrame(covers).mean()
 
@@ -67,7 +71,7 @@ def coverage(chosen: dict, size: int, repeats: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=1000)
-    parser.add_argument("--repeats", type=int, default=400)
+    parser.add_argument("--repeats", type=int, default=300)
     parser.add_argument("--only", choices=list(DESIGNS), nargs="+", default=list(DESIGNS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", sc.BoundaryWarning)

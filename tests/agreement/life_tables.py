@@ -3,7 +3,7 @@
 The population's deaths are drawn by thinning, from a formula that the package sees only as a table.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,13 +70,14 @@ def live(case, size, rng):
     return people.assign(death=np.minimum(people.net, people.by_table))
 
 
-def recruit(case, size, rng):
+def recruit(case, size, rng, takes_the_ill=False):
+    """A curve of death alone needs entry to be open to all the living, and not just the healthy."""
     people = live(case, size, rng)
     people["L"] = rng.uniform(-1, 2, size).clip(0) if case["entry"] else 0.0
     end = rng.uniform(4, 14, size).clip(max=END)
     people["Y2"], people["d2"] = np.minimum(people.death, end), 1 * (people.death <= end)
     people["Y1"], people["d1"] = np.minimum(people.onset, people.Y2), 1 * (people.onset < people.Y2)
-    people = people[people.Y1 > people.L]
+    people = people[(people.Y2 if takes_the_ill else people.Y1) > people.L]
     if case["weights"] == "sampling":  # those who die are all kept, and half of the others
         people = people.assign(weight=2.0 - people.d2)
         people = people[rng.random(len(people)) * people.weight < 1]
@@ -188,6 +189,11 @@ def _compare(ledger, what, got, column, counted):
 
 def curves(study, ledger):
     lives, times = study.lives.query("x == 1"), np.array(TIMES) * study.per_year
+    if study.case["entry"]:
+        rng = np.random.default_rng(study.case.seed)
+        people = recruit(study.case, len(study.lives) // 10, rng, takes_the_ill=True)
+        of_death = replace(study.case, chosen=study.case.chosen | {"response": "Surv"})
+        study = TableStudy(of_death, people, study.lives)
     got = study.estimate(sc.net_survival, times=times)
     _compare(ledger, "net survival", got, "net_survival", [lives.net > t for t in TIMES])
     if study.case["entry"]:

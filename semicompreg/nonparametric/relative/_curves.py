@@ -104,6 +104,8 @@ def curves_by_group(
     )
     ceiling = np.full(len(grid), method.ceiling)
     result = joined_groups(method.result_type, seen, groups, grid, ceiling, captions)
+    if method.is_landmark:  # what the table expects does not rest on who is still at risk
+        result._captions = replace(result._captions, at_risk=())
     result.notes = list(map(str, notes))
     return result
 

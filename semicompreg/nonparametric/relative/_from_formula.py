@@ -50,8 +50,10 @@ def smr(
 
     Notes
     -----
-    Intervals are exact for a Poisson count. With `weights` or `cluster` they are robust ones on the
-    log scale. Sampling weights enter the ratio, and not the counts.
+    Intervals are exact for a Poisson count, which takes everyone's hazard to be one multiple of the
+    table's. With `weights` or `cluster` they are robust ones on the log scale. Where the ratio is
+    far higher in the young than in the old, give each subject's id as `cluster` to get those.
+    Sampling weights enter the ratio, and not the counts.
     """
     arguments = dict(locals())
     check_alpha(alpha)
