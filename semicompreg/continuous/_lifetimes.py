@@ -57,8 +57,9 @@ def with_unit(spec: Specification[Transition], structure: Structure, request: Re
             units[source] = table._unit or (spec.time_unit or "years" if is_fitted else None)
     unit = common_unit(units)
     if unit is None and (request.discount or request.expected is not None):
-        first = min(transition.window.first for transition in spec.transitions)
-        refuse_unless_years(first, structure.last_time)
+        resets = structure.all_clocks
+        firsts = [t.window.first for k, t in enumerate(spec.transitions) if not resets.get(k)]
+        refuse_unless_years(min(firsts, default=0.0), structure.last_time)
     return request._replace(unit=cast(TimeUnit, unit or "years"))
 
 

@@ -87,6 +87,13 @@ def test_a_discount_is_by_the_year_in_any_unit():
         model(people(), "z", Y).fit().set_labels(time="weeks").predict({"z": 1}, 5, **VALUED)
 
 
+def test_ages_are_taken_as_years():
+    data = people().assign(L=60, Y1=60 + people().Y1, Y2=60 + people().Y2)
+    fit = model(data, "z", frailty=None).fit()
+    asked = {"times": 70, "start": 60, **VALUED}
+    assert fit.predict({"z": 1}, **asked).equals(fit.predict({"z": 1}, unit="years", **asked))
+
+
 def summed_lives(fit, combine, start=0.0, end=40.0, cured=0.0):
     """The four states' chances for ``PERSON`` on a fine grid, from Weibull hazards."""
     edges = np.union1d(start + np.geomspace(1e-4, 1, 40), np.arange(start, end + 0.01, 1 / 8))
