@@ -89,7 +89,7 @@ def test_a_discount_is_by_the_year_in_any_unit():
 
 def test_ages_are_taken_as_years():
     data = people().assign(L=60, Y1=60 + people().Y1, Y2=60 + people().Y2)
-    fit = model(data, "z", frailty=None).fit()
+    fit = model(data, "z", baseline="gompertz", frailty=None).fit()
     asked = {"times": 70, "start": 60, **VALUED}
     assert fit.predict({"z": 1}, **asked).equals(fit.predict({"z": 1}, unit="years", **asked))
 
