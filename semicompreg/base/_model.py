@@ -42,7 +42,7 @@ from semicompreg.fitter._predictions import AnyPredictions
 from semicompreg.fitter._simulator import Simulator
 from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._lone_clusters import report_lone_clusters
+from semicompreg.fitting._lone_clusters import report_lone_clusters, with_lone_strata
 from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.hazards._base import Baseline, Baselines
@@ -322,7 +322,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         # Only leaving out each cluster takes long, so a bar that was asked for is not repeated.
         with _running(n_jobs, None if progress else progress):
             covariance = estimator(estimate.covariance, estimate.params)
-        covariance = covariance.widened(estimate.prior_spread)
+        covariance = with_lone_strata(fitter.spec, covariance.widened(estimate.prior_spread))
         if estimate.converged:
             notes += report_lone_clusters(fitter.spec, estimate, covariance)
         use_t = covariance.few is not None if use_t is None else use_t

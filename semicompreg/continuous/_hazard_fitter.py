@@ -27,6 +27,7 @@ from semicompreg.continuous._anonymous import (
 from semicompreg.continuous._life_table import why_tables_differ
 from semicompreg.continuous._placement import baseline_forms, place_transitions, read_forms, tally
 from semicompreg.continuous._slight_excess import simpler_where_slight
+from semicompreg.continuous._small_strata import completed_sandwich
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.continuous._thin_starts import smooth_where_thin
 from semicompreg.continuous.partitioned._interfaces import PartitionedRows
@@ -37,7 +38,7 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.fitter._fitter import Fitter, RunSearch
 from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
-from semicompreg.fitting._covariance import Estimator
+from semicompreg.fitting._covariance import Covariance, Estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._failure import describe_failure, far_origin, few_events
 from semicompreg.fitting._joined_jumps import JumpEvents
@@ -226,7 +227,18 @@ class HazardFitter(Fitter[Transition]):
     def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
         if self.remote:
             return self.remote.estimator(self, cov_type, cov_kwds)
-        return super().estimator(cov_type, cov_kwds)
+        usual = super().estimator(cov_type, cov_kwds)
+        if not any(t.has_jumps and t.strata for t in self.spec.transitions):
+            return usual
+
+        def completed(bread: Floats, params: Floats) -> Covariance:
+            covariance = usual(bread, params)
+            if covariance.kind == "nonrobust" or covariance.is_jackknife:
+                return covariance
+            influences = self.estimating_scores(params) @ bread
+            return completed_sandwich(self.spec, self.observed, covariance, influences)
+
+        return completed
 
     def with_baselines(self, baselines: Baselines) -> Self:
         spec = self.spec

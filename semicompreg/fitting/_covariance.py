@@ -26,6 +26,8 @@ class Covariance(NamedTuple):
     moves: Floats | None = None
     #: The positions of the parameters that mostly one cluster determines.
     alone: tuple[int, ...] = ()
+    #: The Cox baselines, by transition and stratum, whose subjects are all in one cluster.
+    lone_strata: tuple[tuple[int, int], ...] = ()
     #: For a Dask frame, the column that has the clusters.
     column: str | None = None
 

@@ -60,6 +60,8 @@ class WorkingCovariance(NamedTuple):
     unknown: Floats | None = None
     #: Gives the fit's subjects, for a mean over them. Without it they are taken as fixed.
     cohort: Callable[[], Sampled] | None = None
+    #: Whether one of the Cox baselines rests on a single cluster.
+    has_a_lone_stratum: bool = False
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -115,6 +117,15 @@ class WorkingCovariance(NamedTuple):
         variance = np.einsum("...i,...i->...", gradient @ self.covariance, gradient) + added
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
         errors = np.where(drift > 1e-3 * size + 1e-300, np.nan, np.sqrt(np.maximum(variance, 0.0)))
+        # The scatter of a mean over the fit's subjects holds that of the strata's baselines.
+        if self.has_a_lone_stratum and not np.any(added):
+            warn(
+                "These standard errors are NaN, since a stratum lies within one cluster, so that "
+                "the clusters show no scatter in its baseline. Fit without cluster=, or take the "
+                "mean over the fit's own subjects.",
+                DataWarning,
+            )
+            return np.full(errors.shape, np.nan)
         return np.where(np.isfinite(size) & ~self._needs_unknown(gradient), errors, np.nan)
 
     def _needs_unknown(self, gradient: Floats) -> Mask:

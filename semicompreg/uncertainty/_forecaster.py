@@ -173,6 +173,8 @@ class Forecaster:
                 "The errors of Cox baselines cannot be had for this many strata and times at once. "
                 "Ask for fewer times or strata, or round the times in start= and onset=."
             )
+        is_lone = not runs.keys().isdisjoint(self.fit.covariance.lone_strata)
+        covariance = covariance._replace(has_a_lone_stratum=is_lone)
         return covariance.with_jumps(self.fit.estimate.steps, runs, self.jump_errors(runs.keys()))
 
     def normal_approximation(self, used: Sequence[Edges] = ()) -> NormalApproximation:

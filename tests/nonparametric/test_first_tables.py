@@ -176,3 +176,29 @@ def test_each_strata_sums_keep_their_digits_beside_huge_ones(count):
     assert_allclose(sets.at_risk(values), inside @ values, 1e-9)
     jumps = 1 / (inside @ values)
     assert_allclose(sets.over_spells(jumps), jumps @ inside, 1e-9)
+
+
+def pairs(count):
+    rng = np.random.default_rng(1)
+    return pd.DataFrame(
+        {"pair": np.arange(2 * count) // 2, "x": rng.normal(size=2 * count), "e": 1}
+    ).assign(t=rng.exponential(size=2 * count))
+
+
+def test_the_sandwich_of_a_cox_model_is_not_too_small_in_matched_pairs():
+    model = sc.MultiState.from_formula("Surv(t, e) ~ x + strata(pair)", pairs(400), baseline="cox")
+    right = model.fit().bse
+    for options in ({"cov_type": "HC0"}, {"cluster": "pair"}):
+        assert_allclose(model.fit(**options).bse, right, 0.04)
+
+
+@pytest.mark.parametrize("model_class", [sc.MultiState, sc.FineGray])
+def test_a_stratum_within_one_cluster_has_no_error_of_its_own(model_class):
+    data = pairs(300).assign(site=lambda rows: rows.pair % 10)
+    options = {"baseline": "cox"} if model_class is sc.MultiState else {}
+    model = model_class.from_formula("Surv(t, e) ~ x + strata(site)", data, **options)
+    clustered, plain = model.fit(cluster="site"), model.fit()
+    with pytest.warns(sc.DataWarning, match="within one cluster"):
+        assert clustered.get_prediction({"x": 0, "site": 1}, 1).se.isna().all(axis=None)
+    means = [fit.get_prediction(times=1, average=True).se for fit in (clustered, plain)]
+    assert_allclose(*means, 0.5)
