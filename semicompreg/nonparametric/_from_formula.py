@@ -216,7 +216,7 @@ def compare_groups(
     if any(name.startswith("strata(") for name in map(str, seen.by)):
         raise ValueError(
             "strata() does not go with compare_groups, which would compare across the strata. "
-            "Compare within each with subset=, or adjust with PseudoRegression."
+            "Compare within each with subset=, or adjust by regression on pseudo-values."
         )
     states = States(seen, times, start, initial=seen.initial(state), which=which, landmark=landmark)
     return states.contrasts(reference, alpha)
