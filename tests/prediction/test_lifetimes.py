@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 import semicompreg as sc
 from semicompreg.inference._functions import Position
-from tests.helpers import SPELL, Y, as_spells, cohort, expected_warnings, model
+from helpers import SPELL, Y, as_spells, cohort, expected_warnings, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.ExtrapolationWarning")
 
