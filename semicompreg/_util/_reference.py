@@ -19,6 +19,11 @@ class Reference(NamedTuple):
     #: The number of clusters, where they are few and their scatter gave the covariance.
     clusters: int | None = None
 
+    @property
+    def degrees(self) -> Any:
+        """The degrees of freedom, which are infinite for the normal distribution."""
+        return np.inf if self.df is None else self.df
+
     def critical(self, alpha: float) -> Any:
         """How many standard errors a two-sided interval reaches to each side."""
         tail = alpha / 2

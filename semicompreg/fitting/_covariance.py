@@ -11,6 +11,10 @@ from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._jackknife import Axes, leave_out
 
+#: A cluster with this share of the scatter in some direction determines it alone. The share is 1
+#: for a level that only it has, but for a little that Cox's risk sets give to the others.
+_NEARLY_ALL = 0.9
+
 
 class Covariance(NamedTuple):
     matrix: Floats
@@ -108,11 +112,46 @@ def from_hessian(bread: Floats, groups: int | None, options: Saved) -> Covarianc
     return covariance._replace(matrix=covariance.correction * bread)
 
 
+def _mostly(part: Floats, covariance: Floats) -> tuple[int, ...]:
+    """The positions of the parameters whose variances owe much to this part."""
+    return tuple(np.flatnonzero(np.diag(part) > np.diag(covariance) / 4).tolist())
+
+
+def within_one_cluster(influences: Floats, counts: Floats, clusters: Ints) -> Floats:
+    """The covariance along the directions that only one cluster determines.
+
+    That cluster's influences sum to 0 there, so the clusters' scatter shows nothing. Its members
+    are taken as independent. ``influences`` is units x parameters.
+    """
+    size = influences.shape[1]
+    alone = np.zeros((size, size))
+    influences = influences / np.sqrt(counts)[:, None]
+    products = influences.T @ influences
+    if not (size and np.isfinite(products).all()):
+        return alone
+    scale = np.sqrt(np.diag(products))
+    scale = np.where(scale > 0, scale, 1.0)
+    variances, axes = np.linalg.eigh(products / np.outer(scale, scale))
+    is_kept = variances > 1e-10
+    spreads, axes = np.sqrt(variances[is_kept]), axes[:, is_kept]
+    # These columns are orthonormal, so a cluster's share of any direction is at most 1.
+    whitened = influences @ (axes / spreads / scale[:, None])
+    leverages = np.bincount(clusters, np.einsum("ij,ij->i", whitened, whitened))
+    for cluster in np.flatnonzero(leverages > _NEARLY_ALL):
+        members = clusters == cluster
+        _, roots, rotation = np.linalg.svd(whitened[members], full_matrices=False)
+        totals = np.sqrt(counts[members]) @ whitened[members] @ rotation.T
+        # A lone event may also give most of the scatter, but then the cluster's total shows it.
+        is_lost = roots**2 - totals**2 > _NEARLY_ALL
+        directions = (scale[:, None] * axes * spreads) @ rotation[is_lost].T
+        alone += directions @ directions.T
+    return alone
+
+
 def from_jackknife(parts: Floats, axes: Axes, kind: str, clusters: Ints | None) -> Covariance:
     count = len(parts)
     moves, alone = leave_out(parts, axes)
     matrix = (count - 1) / count * moves.T @ moves + alone
-    lone = tuple(np.flatnonzero(np.diag(alone) > np.diag(matrix) / 4).tolist())
     return Covariance(
         matrix,
         kind,
@@ -121,7 +160,7 @@ def from_jackknife(parts: Floats, axes: Axes, kind: str, clusters: Ints | None) 
         corrected=True,
         few=count,
         moves=moves,
-        alone=lone,
+        alone=_mostly(alone, matrix),
     )
 
 
@@ -168,15 +207,21 @@ def choose_estimator(
     def clustered(bread: Floats, params: Floats) -> Covariance:
         if are_few(count, options):
             return from_jackknife(*parts(bread, params, clusters), kind, clusters)
-        sums = [np.bincount(clusters, column) for column in (scores(params) @ bread).T]
+        influences = scores(params) @ bread
+        sums = [np.bincount(clusters, column) for column in influences.T]
         totals = np.reshape(sums, (len(bread), count))  # a model may have no parameters
         factor = cluster_factor(count, sample.nobs, len(bread) - n_constraints, corrected)
+        matrix = factor * totals @ totals.T
+        alone = np.zeros_like(matrix)
+        if corrected:
+            alone = within_one_cluster(influences, sample.unit_counts, clusters)
         return Covariance(
-            factor * totals @ totals.T,
+            matrix + alone,
             "cluster",
             clusters=clusters,
             n_clusters=count,
             corrected=corrected,
+            alone=_mostly(alone, matrix + alone),
         )
 
     return clustered

@@ -9,12 +9,21 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import WarnOnce, check_alpha, read_flag
+from semicompreg._util._exceptions import (
+    DataError,
+    DataWarning,
+    WarnOnce,
+    check_alpha,
+    read_flag,
+    warn,
+)
+from semicompreg._util._reference import Reference
 from semicompreg._util._types import Floats, Mask, Times
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._text import Names
 from semicompreg.nonparametric._group_curves import GroupCurves, squares
 from semicompreg.nonparametric._increments import Increments
+from semicompreg.nonparametric._late_groups import describe_head_start
 from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._observed_curves import CurveSource, ObservedCurves
 from semicompreg.nonparametric._quantities import Occupied, read_quantities
@@ -63,6 +72,9 @@ def joined_groups(
     )
     errors = np.vstack([group.errors for group in groups])
     df = seen.units.reference.df
+    if seen.units.corrects_groups:
+        degrees = [seen.units.among(rows).reference.degrees for _, rows in groups_of(seen.by)]
+        df = np.repeat(degrees, len(times))[:, None]
     prediction = kind(predicted, errors, np.tile(ceiling, len(groups)), df)
     prediction._captions = replace(captions, at_risk=[group.at_risk for group in groups])
     return prediction
@@ -132,6 +144,15 @@ class States:
                     curves = GroupCurves(part, rows, self._start, self._gives_times)
                 self._groups.setdefault(key, []).append(curves)
 
+    def _head_start(self) -> str | None:
+        return describe_head_start({key: parts[0] for key, parts in self._groups.items()})
+
+    def compared_estimates(self) -> ObservedCurves:
+        """The estimates, with a warning if the groups' curves start at different times."""
+        if problem := self._head_start():
+            warn(problem, DataWarning)
+        return self.estimates()
+
     def estimates(self) -> ObservedCurves:
         seen = self._seen
         groups = []
@@ -162,6 +183,8 @@ class States:
         check_alpha(alpha)
         groups = dict(self._groups)
         check_several(len(groups))
+        if problem := self._head_start():
+            raise DataError(problem)
         key = next(iter(groups)) if reference is None else Names(groups).as_given(reference)
         if key not in groups:
             raise ValueError(f"reference must be one of {list(groups)}; got {reference!r}.")
@@ -188,6 +211,20 @@ class States:
             ]
         )
 
+    def _reference_of_contrast(
+        self, curves: GroupCurves, base: GroupCurves, variance: Floats, base_variance: Floats
+    ) -> Reference:
+        """Student's t with Welch's degrees of freedom, if either group is in few clusters."""
+        overall = self._seen.units.reference
+        if curves.reference == base.reference == overall:
+            return overall
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(variance / (variance + base_variance), nan=0.5)
+            welch = 1 / (
+                share**2 / curves.reference.degrees + (1 - share) ** 2 / base.reference.degrees
+            )
+        return Reference(np.minimum(welch, overall.degrees))
+
     def _contrast(
         self, parts: list[GroupCurves], base: list[GroupCurves], alpha: float
     ) -> pd.DataFrame:
@@ -202,9 +239,8 @@ class States:
                 - 2 * covariance / (value * reference)
             )
         error, relative = np.sqrt(np.maximum([of_difference, of_log_ratio], 0.0))
-        columns = contrast_columns(
-            value, reference, error, relative, self._ceiling, self._seen.units.reference, alpha
-        )
+        student = self._reference_of_contrast(parts[0], base[0], variance, base_variance)
+        columns = contrast_columns(value, reference, error, relative, self._ceiling, student, alpha)
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
 

@@ -185,7 +185,7 @@ def aalen_johansen(
     seen = _observe(locals())
     return States(
         seen, times, start, initial=seen.initial(state), which=which, landmark=landmark
-    ).estimates()
+    ).compared_estimates()
 
 
 def compare_groups(

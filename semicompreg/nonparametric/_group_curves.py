@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from semicompreg._util._reference import Reference
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.nonparametric._occupation import AtTime, Occupation, is_one_cluster
 from semicompreg.nonparametric._quantities import SummedStates, is_continued
@@ -26,6 +27,15 @@ class GroupCurves:
         size = len(whole.moves)
         self._occupation = Occupation(self.stays, size, whole.initial, start, self._seen.units)
         self._has_errors = not is_one_cluster(self._seen.units, self.stays.subject)
+
+    @property
+    def reference(self) -> Reference:
+        return self._seen.units.among(self.stays.subject).reference
+
+    @property
+    def counts(self) -> Floats:
+        """How many subjects each stay stands for."""
+        return self._seen.units.counts[self.stays.subject]
 
     @property
     def units(self) -> Ints:
@@ -72,7 +82,7 @@ class GroupCurves:
     def count_until(self, marked: Mask, times: Floats) -> Floats:
         """How many of the marked stays have ended by each time."""
         order = np.argsort(self.stays.stop[marked])
-        counts = self._seen.units.counts[self.stays.subject[marked]][order]
+        counts = self.counts[marked][order]
         ended = np.searchsorted(self.stays.stop[marked][order], times * (1 + 1e-12), side="right")
         return np.append(0.0, np.cumsum(counts))[ended]
 

@@ -83,11 +83,10 @@ class ObservedCurves(Prediction):
         shares = read_shares(q)
         if self._source.which == "time_in_state":
             raise ValueError("A mean time has no quantiles. Use which='survival'.")
-        critical = self._reference.critical(alpha)
         rows: dict[tuple[Hashable, ...], ArrayLike] = {}
         for key, curves, column in self._columns():
             if curves.can_rise(column) != curves.can_fall(column):
-                found = quantiles_of(curves, column, shares, critical)
+                found = quantiles_of(curves, column, shares, curves.reference.critical(alpha))
                 labels = [(*key, curves.labels[column], share) for share in shares.tolist()]
                 rows |= zip(labels, found, strict=True)
         if not rows:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from semicompreg._util._exceptions import DataWarning, check_alpha, warn
+from semicompreg._util._reference import MANY_CLUSTERS, Reference
 from semicompreg._util._types import ArrayLike, Floats, Ints
 from semicompreg.data.frames._columns import read_increasing
 from semicompreg.data.frames._rows import band_labels, first_few
@@ -54,8 +55,6 @@ class _Cells:
     def __init__(self, stays: Stays, target: int, edges: Floats, group: Ints, units: Units) -> None:
         self._bands = lambda: _in_bands(stays, target, edges)
         self._group, self._units = group, units
-        self._scaled = np.zeros(len(group))
-        self._scaled[stays.subject] = units.scaled_weights(stays.subject)
         count = int(group.max()) + 1
         totals = []
         for rows, events, time in self._bands():
@@ -68,29 +67,60 @@ class _Cells:
         with np.errstate(all="ignore"):
             self.rate = self.weighted_events / self.weighted_exposure
 
-    def variances(self, result: Ints, shares: Floats) -> Floats:
-        """Of each sum of the cells' rates times their ``shares``. ``result`` numbers the sums."""
+    def variances(self, result: Ints, shares: Floats) -> tuple[Floats, Floats]:
+        """Of each sum of the cells' rates times their ``shares``, and its degrees of freedom.
+
+        ``result`` numbers the sums. Where a cell is in few clusters, its part is a jackknife's,
+        and the degrees of freedom are Satterthwaite's.
+        """
         count = int(result.max()) + 1
         is_used = (shares > 0) & (self.exposure > 0)
         if not self._units.robust:
             terms = self.events[is_used] * (shares[is_used] / self.exposure[is_used]) ** 2
-            return np.bincount(result[is_used], terms, count)
+            return np.bincount(result[is_used], terms, count), np.full(count, np.inf)
         factor = np.divide(
             shares, self.weighted_exposure, out=np.zeros(shares.shape), where=is_used
         )
         shape = int(self._units.unit.max()) + 1, count
         total, variances = sparse.csc_array(shape), np.zeros(count)
+        of_cells, noise = np.zeros((2, count))
         are_bands_apart = shares.shape[1] == 1 or (result[:, 0] != result[:, 1]).all()
         for band, (rows, events, time) in enumerate(self._bands()):
-            group = self._group[rows]
-            influence = (events - self.rate[group, band] * time) * factor[group, band]
-            places = self._units.unit[rows], result[group, band]
-            terms = sparse.csc_array((influence * self._scaled[rows], places), shape)
+            by_unit, degrees = self._residuals(band, rows, events, time)
+            of_groups = by_unit.power(2).sum(axis=0) * factor[:, band] ** 2
+            of_cells += np.bincount(result[:, band], of_groups, count)
+            noise += np.bincount(result[:, band], of_groups**2 / degrees, count)
+            places = np.arange(len(shares)), result[:, band]
+            terms = by_unit @ sparse.csr_array((factor[:, band], places), (len(shares), count))
             if are_bands_apart:
                 variances += terms.power(2).sum(axis=0)
             else:
                 total = total + terms
-        return variances + total.power(2).sum(axis=0)
+        degrees = np.divide(of_cells**2, noise, out=np.full(count, np.inf), where=noise > 0)
+        return variances + total.power(2).sum(axis=0), degrees
+
+    def _residuals(
+        self, band: int, rows: Ints, events: Floats, time: Floats
+    ) -> tuple[sparse.csr_array, Floats]:
+        """The events less those expected, as units x groups, and the groups' degrees of freedom."""
+        units, group = self._units, self._group[rows]
+        shape = int(units.unit.max()) + 1, len(self.rate)
+        places = units.unit[rows], group
+        scaled = units.weights[rows] / np.sqrt(units.copies[rows])
+        residuals = (events - np.nan_to_num(self.rate[group, band]) * time) * scaled
+        by_unit = sparse.csr_array((residuals, places), shape)
+        if not units.corrects_groups:
+            return by_unit, np.full(shape[1], np.inf)
+        exposure = sparse.csr_array((time * scaled, places), shape).tocoo()
+        clusters = np.bincount(exposure.col, exposure.data > 0, shape[1])
+        is_few = (clusters > 1) & (clusters < MANY_CLUSTERS)
+        whole = self.weighted_exposure[exposure.col, band]
+        stretch = np.ones(len(whole))
+        few = is_few[exposure.col]
+        stretch[few] = whole[few] / (whole - exposure.data)[few]
+        stretch[few] *= np.sqrt(1 - 1 / clusters[exposure.col[few]])
+        stretches = sparse.csr_array((stretch, (exposure.row, exposure.col)), shape)
+        return by_unit.multiply(stretches), np.where(is_few, clusters - 1, np.inf)
 
 
 def _gamma_limits(
@@ -216,7 +246,9 @@ def _rates(
         part.ravel()[used] for part in (totals.events, totals.exposure, totals.rate)
     )
     count = int(result.max()) + 1
-    variance = totals.variances(*(part.reshape(totals.rate.shape) for part in (result, shares)))
+    variance, degrees = totals.variances(
+        *(part.reshape(totals.rate.shape) for part in (result, shares))
+    )
     result, shares = result[used], shares[used]
     is_whole = np.bincount(result, shares, count) > 1 - 1e-9
     rate = np.where(is_whole, np.bincount(result, shares * rates, count), np.nan)
@@ -226,7 +258,8 @@ def _rates(
     events = np.bincount(result, events, count)
     if units.robust:
         with np.errstate(all="ignore"):
-            spread = np.exp(units.reference.critical(alpha) * np.sqrt(variance) / rate)
+            student = Reference(np.minimum(degrees, units.reference.degrees))
+            spread = np.exp(student.critical(alpha) * np.sqrt(variance) / rate)
         # One unit alone has no scatter, and so no interval.
         spread = np.where(spread > 1 + 1e-9, spread, np.nan)
         lower = np.where(events > 0, rate / spread, lower)

@@ -34,7 +34,11 @@ class Prediction:
     _draws: Floats | None = None
 
     def __init__(
-        self, predicted: pd.DataFrame, se: ArrayLike, ceiling: ArrayLike, df: float | None = None
+        self,
+        predicted: pd.DataFrame,
+        se: ArrayLike,
+        ceiling: ArrayLike,
+        df: ArrayLike | None = None,
     ) -> None:
         self.predicted = predicted
         self.se = pd.DataFrame(se, predicted.index, predicted.columns)

@@ -162,6 +162,10 @@ def few_ticks(axis: Axes) -> None:
 
     matplotlib leaves room for only three digits between the ticks of a horizontal axis.
     """
+    from matplotlib.ticker import MaxNLocator
+
+    if not isinstance(axis.xaxis.get_major_locator(), MaxNLocator):
+        return  # The ticks were chosen already, as they are above numbers at risk.
     low, high = axis.get_xlim()
     short = max(abs(low), abs(high)) < 1e4 and high - low > 0.05
     axis.locator_params(axis="x", nbins=6 if short else 4, steps=[1, 2, 5, 10])

@@ -7,6 +7,7 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from semicompreg._util._exceptions import suggest
 
@@ -56,7 +57,9 @@ class Labels:
         texts = []
         for variable, level in zip(variables, levels, strict=True):
             is_number = isinstance(level, Number | np.bool_)
-            if is_number and _builtin((variable, level)) not in self.terms:
+            if pd.isna(level) is True:
+                texts.append(self.setting(variable, "missing"))
+            elif is_number and _builtin((variable, level)) not in self.terms:
                 texts.append(self.setting(variable, level))
             else:
                 texts.append(self.level(variable, level))

@@ -1,6 +1,7 @@
 """Plots of estimates over time, for one population or for each of several groups."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,15 @@ def shape_for(times: Floats, shape: CurveStyle) -> CurveStyle:
     return "points" if (few and shape != "dots") or len(times) == 1 else shape
 
 
+def _first_entry_if_late(captions: Captions, times: Floats) -> float | None:
+    """Where to begin step curves that would otherwise be level for long, as on the age scale."""
+    if not (captions.every_step and captions.shape == "step" and captions.at_risk):
+        return None
+    sets = [risk for group in captions.at_risk for risk in group.values()]
+    first = min(float(risk.start.min(initial=np.inf)) for risk in sets)
+    return first if times.min() + np.ptp(times) / 4 < first < times.max() else None
+
+
 def plot_estimates(
     frames: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
     captions: Captions,
@@ -108,6 +118,13 @@ def plot_estimates(
     groups = list(_groups(index))
     variables = index.names[:-1]
     times = index.get_level_values(-1).to_numpy(dtype=float)
+    if first := _first_entry_if_late(captions, times):
+        times = np.maximum(times, first)
+        risk_sets_from_there = [
+            {name: replace(risk, origin=first) for name, risk in group.items()}
+            for group in captions.at_risk
+        ]
+        captions = replace(captions, at_risk=risk_sets_from_there)
     drawn = 0 if label is None else lines_drawn(ax)
 
     def curve(group: int, quantity: Hashable, text: str, style: int) -> PlotCurve:

@@ -307,3 +307,21 @@ def test_the_derivatives_of_the_model_that_places_times():
         above, below = at(point + step), at(point - step)
         assert (above[0] - below[0]) / 2e-5 == pytest.approx(score[j], rel=1e-3)
         np.testing.assert_allclose((below[1] - above[1]) / 2e-5, information[j], 1e-3, 1e-3)
+
+
+def test_heavy_censoring_in_the_first_unit_is_no_planned_end():
+    rng = np.random.default_rng(3)
+    event, censoring = rng.exponential(1, 4000), rng.exponential(1.5, 4000)
+    data = pd.DataFrame({"time": np.ceil(np.minimum(event, censoring)), "dead": event < censoring})
+    fit = scr.MultiState.from_formula("Surv(time, dead) ~ 1", data, baseline="exponential").fit()
+    assert fit.predict(times=1, which="survival").squeeze() == pytest.approx(np.exp(-1), abs=0.02)
+
+
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_rows_of_no_weight_take_no_part_in_placing_the_times(exact, direction):
+    data = rounded(exact[:600], direction).assign(w=lambda d: d.index % 3 * 0.7)
+    for build, rows in (model, data), (multistate, spells(data)):
+        fits = [
+            build(kept, weights="w", rounding=direction).fit() for kept in (rows, rows[rows.w > 0])
+        ]
+        np.testing.assert_allclose(fits[0].params, fits[1].params, atol=1e-8)

@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import SPELL, Y, as_spells, cohort, expected_warnings, model
 from scipy import linalg, stats
 
 import semicompreg as sc
 from semicompreg.inference._functions import Position
-from helpers import SPELL, Y, as_spells, cohort, expected_warnings, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.ExtrapolationWarning")
 

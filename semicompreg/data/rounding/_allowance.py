@@ -72,6 +72,15 @@ class Rounder:
         self.rounding = rounding
         self._tie_shift = options["tie_shift"]
         self._freq_weights = options["freq_weights"]
+        self._weights = options["weights"]
+
+    def weightless(self, table: Table) -> Mask:
+        """The rows that a weight or a frequency of 0 will leave out."""
+        is_zero = np.zeros(len(table.index), dtype=bool)
+        for name, option in ("weights", self._weights), ("freq_weights", self._freq_weights):
+            if (values := read_weights(option, name, table, [])) is not None:
+                is_zero |= values == 0
+        return is_zero
 
     def _frequencies(self, table: Table) -> Floats | None:
         """The frequency of each row, or None if no row stands for several subjects."""

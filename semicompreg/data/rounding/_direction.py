@@ -37,6 +37,10 @@ class ExitTable(NamedTuple):
         """Where so many more are censored than on either side that it was by design."""
         previous = np.append(np.inf, self.censored[:-1])
         following = np.append(self.censored[1:], 0)
+        first = int(np.argmax(self.events + self.censored > 0))
+        if 0 < first < len(following) - 1:
+            # No unit comes before this one, so it is held to the next one's rate of censoring.
+            previous[first] = following[first] * self.at_risk[first] / self.at_risk[first + 1]
         neighbours = np.maximum(previous, following)
         return self.censored > 1.5 * neighbours + 3 * np.sqrt(neighbours + 1)
 

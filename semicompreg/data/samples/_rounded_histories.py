@@ -43,7 +43,7 @@ def unround_histories(
     seen: Histories = response._histories
     if rounder.rounding == "exact":
         return UnroundedHistories(response, measured)
-    usable = ~np.any(list(response._missing.values()), axis=0)
+    usable = ~np.any(list(response._missing.values()), axis=0) & ~rounder.weightless(table)
     if left_out is not None:
         usable &= ~left_out
     ill = np.flatnonzero(usable & seen.ill & ~seen.vague & ~seen.prevalent)

@@ -177,11 +177,12 @@ def prepare_spells(
         return sequence
 
     # Subjects who will be left out take no part, so the fit is that of the data without them.
-    of_use = ~lacking_in_all(covariates, len(subject))
+    rounder = Rounder(rounding, options | {"tie_shift": tie_shift})
+    of_use = ~lacking_in_all(covariates, len(subject)) & ~rounder.weightless(table)
     if not of_use.all():
         of_use = np.isin(subject, subject[of_use])
     rows, since, rounding_notes = unround_spells(
-        Rounder(rounding, options | {"tie_shift": tie_shift}),
+        rounder,
         rows,
         table,
         partial(in_order, rows),
@@ -196,6 +197,8 @@ def prepare_spells(
     if tie_shift != 0:
         uninformative &= ~_censored_at_entry(rows, subject, timed, pairs, table)
     placed = timed & ~uninformative
+    if table.rounded:
+        placed &= of_use  # The others' times are still tied, which is of no consequence.
     stretch = _stretches(rows, subject, placed, response._noise)
     if not placed.any():
         table.losses = {"rows": (len(placed), 0)}

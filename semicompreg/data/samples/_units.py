@@ -30,6 +30,8 @@ class Units(NamedTuple):
     clusters: int | None = None
     #: Whether, in place of the factor, each unit counts for what leaving it out would change.
     jackknife: bool = False
+    #: Whether a group of the subjects is corrected by the number of its own clusters.
+    corrects_groups: bool = False
 
     @classmethod
     def of_rows(cls, sample: Sample, clusters: Ints | None = None) -> "Units":
@@ -55,7 +57,17 @@ class Units(NamedTuple):
         )
 
     def corrected_if_few(self) -> "Units":
-        count = self.clusters or 0
+        if self.clusters is None:
+            return self
+        return self._replace(corrects_groups=True)._corrected_for(self.clusters)
+
+    def among(self, subject: Rows) -> "Units":
+        """The units for an estimate from these subjects alone, who may be in few clusters."""
+        if not self.corrects_groups:
+            return self
+        return self._corrected_for(int(np.count_nonzero(np.bincount(self.unit[subject]))))
+
+    def _corrected_for(self, count: int) -> "Units":
         if not 1 < count < MANY_CLUSTERS:
             return self
         reference = Reference(count - 1, count)
@@ -63,7 +75,7 @@ class Units(NamedTuple):
 
     def uncorrected(self) -> "Units":
         """The units with no small-sample factor, as a score test allows for few clusters itself."""
-        return self._replace(correction=1.0, jackknife=False)
+        return self._replace(correction=1.0, jackknife=False, corrects_groups=False)
 
     def take(self, rows: Rows) -> "Units":
         arrays: Saved = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
@@ -71,7 +83,7 @@ class Units(NamedTuple):
 
     def scaled_weights(self, subject: Ints) -> Floats:
         """What the influences of these subjects' items count for in their units' totals."""
-        if not self.jackknife:
+        if not self.among(subject).jackknife:
             return (self.weights * np.sqrt(self.correction / self.copies))[subject]
         present = np.unique(subject)
         count = int(self.unit.max()) + 1

@@ -323,7 +323,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
             initial=seen.initial(state),
             which=which,
             landmark=landmark,
-        ).estimates()
+        ).compared_estimates()
 
     def cured_share(self, exog: Frame = None, alpha: float = 0.05) -> pd.DataFrame:
         """In a fit with ``cure=``, the share at the origin who can never fall ill.

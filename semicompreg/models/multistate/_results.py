@@ -429,7 +429,9 @@ class MultiStateResults(HazardResults["MultiState"]):
         ``by`` names columns, constant within each subject, to estimate it in groups of.
         """
         initial = certainly(self._fitter.structure.state_or_mix(state), len(self.model.states))
-        return States(self._observed(by), times, start, initial, which, landmark).estimates()
+        return States(
+            self._observed(by), times, start, initial, which, landmark
+        ).compared_estimates()
 
     def plot_intensities(
         self,
