@@ -138,6 +138,11 @@ class StateGraph:
         """The states from which a transition leads into this one."""
         return list(dict.fromkeys(source for source, target in self.pairs if target == state))
 
+    def has_one_way_in(self, state: int) -> bool:
+        """Whether the state is reached only by one move, from a state that is never entered."""
+        sources = self.sources(state)
+        return len(sources) == 1 and not self.sources(sources[0])
+
     def reachable(self, state: int, end: int | None = None) -> set[int]:
         """The state itself, and those that it leads to without passing through ``end``."""
         reached = {state}

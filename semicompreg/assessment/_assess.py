@@ -227,11 +227,10 @@ def _entries(seen: Observed, state: Hashable, outcomes: Outcomes) -> Floats:
         band = np.searchsorted(cuts, entries)
         entries = pd.Series(entries).groupby(band).transform("mean").to_numpy()
         entries = np.minimum(entries, outcomes.origin)  # against rounding
-    graph = seen.graph
-    sources = graph.sources(list(seen.states).index(state))
-    if not sources:
+    position = list(seen.states).index(state)
+    if not seen.graph.sources(position):
         return entries
-    if len(sources) == 1 and not graph.sources(sources[0]):
+    if seen.graph.has_one_way_in(position):
         # Whether the state was entered before the study must not change with the band.
         was_there = outcomes.since < outcomes.enrolled
         return np.where(was_there, outcomes.enrolled, np.minimum(entries, outcomes.since))

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._text import Names
@@ -46,7 +47,7 @@ class Outcomes(NamedTuple):
     def at(self, time: float) -> Mask:
         """Who has the event at this time."""
         stretches = self.stretches
-        time = time * (1 + 1e-12)
+        time = just_after(time)
         having = stretches.subject[(stretches.start <= time) & (time < stretches.stop)]
         return np.bincount(having, minlength=len(self.rows)) > 0
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from semicompreg._util._machine import blockwise
+from semicompreg._util._times import just_before
 from semicompreg._util._types import Floats, Ints
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._fit import Fit
@@ -95,7 +96,7 @@ class JumpInfluences:
         """Jumps at some of the fit's times, over the fit's own."""
         ratios = np.zeros(len(self._slopes))
         for key, jumps in steps.items():
-            at = np.searchsorted(self._steps[key].times, jumps.times * (1 - 1e-12))
+            at = np.searchsorted(self._steps[key].times, just_before(jumps.times))
             np.add.at(ratios[self._places[key]], at, jumps.sizes / self._steps[key].sizes[at])
         return ratios
 

@@ -14,6 +14,7 @@ from scipy.linalg import expm
 
 from semicompreg._util._machine import blockwise
 from semicompreg._util._progress import step_done
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats, Ints, Rows
 from semicompreg.data.samples._units import Units
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives
@@ -194,4 +195,4 @@ def fitted_occupation(
         step_done()
         probabilities.append(probabilities[-1] @ expm(generator * (high - low)))
     result = np.array(probabilities)[np.searchsorted(grid, times.clip(start, end))]
-    return np.where((times > end * (1 + 1e-12))[:, None], np.nan, result)
+    return np.where((times > just_after(end))[:, None], np.nan, result)

@@ -28,6 +28,14 @@ class Cut(NamedTuple):
     left: Mask
 
 
+class Residuals(NamedTuple):
+    """Each subject's part in a log-rank test, over some stretch of time."""
+
+    values: Floats
+    variances: Floats
+    expected: Floats
+
+
 def binned(values: Floats, counts: Floats) -> Ints:
     """Ranks from 0 to below ``_BINS``. Equal values share one, and so do the missing."""
     known = np.isfinite(values)
@@ -89,8 +97,8 @@ class CensoringGroups:
         counts = self.counts[rows]
         if counts.sum() < 2 * _SMALLEST:
             return None
-        bins = [ranks for ranks in self.bins[:, rows] if np.ptp(ranks)]
-        tests = [test for sets in self.processes for test in self._tests(sets, rows)]
+        bins = [ranks for ranks in self.bins.take(rows, axis=1) if np.ptp(ranks)]
+        tests = [halves for sets in self.processes if (halves := self._halves(sets, rows))]
         if not bins or not tests:
             return None
         # Neighbouring cuts are much alike, so a covariate counts as at most eight tries.
@@ -99,7 +107,8 @@ class CensoringGroups:
         candidates = [(ranks, chance) for ranks in bins]
         if 1 < len(bins) < counts.sum() / _SMALLEST:
             # The sum was fitted to these residuals, which is worth about one for each covariate.
-            combined = _best_sum(np.array(bins, dtype=float), tests[0][0], self.weights[rows])
+            residuals = np.sum([half.values for half in tests[0]], axis=0)
+            combined = _best_sum(np.array(bins, dtype=float), residuals, self.weights[rows])
             candidates.append((binned(combined, counts), chance + 1.5 * len(bins)))
         limits = [
             (counts, _SMALLEST),
@@ -113,8 +122,8 @@ class CensoringGroups:
                 return cut
         return None
 
-    def _tests(self, process: RiskSets, rows: Ints) -> list[tuple[Floats, Floats, Floats]]:
-        """For each stretch of time, every subject's residual, its variance, and expected count."""
+    def _halves(self, process: RiskSets, rows: Ints) -> list[Residuals]:
+        """For each half of the time, every subject's residual, its variance, and expected count."""
         sets = process.among(rows)
         weights, counts = self.weights[rows], self.counts[rows]
         events = sets.at_events(weights)
@@ -125,27 +134,27 @@ class CensoringGroups:
         early = np.cumsum(events) - events / 2 < events.sum() / 2 * (1 - 1e-9)
         stretches = [np.ones(len(events), dtype=bool)]
         if events[early].any() and events[~early].any():
-            stretches += [early, ~early]
-        tests = []
+            stretches = [early, ~early]
+        halves = []
         for within in stretches:
             seen = np.zeros(len(rows))
             seen[sets.event] = within[sets.slot]
             expected = sets.over_spells(hazard * within)
             variance = sets.over_spells(hazard * (1 - hazard) * within) * weights**2 / counts
-            tests.append((weights * (seen - expected), variance, counts * expected))
-        return tests
+            halves.append(Residuals(weights * (seen - expected), variance, counts * expected))
+        return halves
 
 
 def _best_sum(covariates: Floats, residuals: Floats, weights: Floats) -> Floats:
     """The linear combination of the covariates that best predicts the residuals."""
-    centred = covariates - np.average(covariates, axis=1, weights=weights)[:, None]
+    centred = covariates - (covariates @ weights / weights.sum())[:, None]
     slopes = np.linalg.lstsq((centred * weights) @ centred.T, centred @ residuals, rcond=1e-10)[0]
     return slopes @ centred
 
 
 def _best_of(
     bins: Ints,
-    tests: list[tuple[Floats, Floats, Floats]],
+    tests: list[list[Residuals]],
     limits: list[tuple[Floats, int]],
     threshold: float,
 ) -> Cut:
@@ -154,18 +163,22 @@ def _best_of(
     Each of the ``limits`` is some values, and the least that they must sum to on each side.
     """
 
-    def sides(values: Floats) -> tuple[Floats, Floats]:
-        running = np.cumsum(np.bincount(bins, values, _BINS))
-        return running, running[-1] - running
+    def running(values: Floats) -> Floats:
+        return np.cumsum(np.bincount(bins, values, _BINS))
+
+    def lesser_side(sums: Floats) -> Floats:
+        return np.minimum(sums, sums[-1] - sums)
 
     statistic = np.zeros(_BINS)
-    for residuals, variances, expected in tests:
-        left, right = sides(variances)
-        trusted = (np.minimum(*sides(expected)) >= _EXPECTED - 1e-9) & (left * right > 0)
-        square = sides(residuals)[0] ** 2 * (left + right)
-        chi_square = np.divide(square, left * right, where=trusted, out=np.zeros(_BINS))
-        statistic = np.maximum(statistic, chi_square)
+    for halves in tests:
+        by_half = np.array([list(map(running, half)) for half in halves])
+        for residuals, left, expected in [by_half.sum(axis=0), *by_half]:
+            right = left[-1] - left
+            trusted = (lesser_side(expected) >= _EXPECTED - 1e-9) & (left * right > 0)
+            square = residuals**2 * (left + right)
+            chi_square = np.divide(square, left * right, where=trusted, out=np.zeros(_BINS))
+            statistic = np.maximum(statistic, chi_square)
     for values, least in limits:
-        statistic[np.minimum(*sides(values)) < least] = 0.0
+        statistic[lesser_side(running(values)) < least] = 0.0
     best = statistic.round(6).argmax()
     return Cut(statistic[best] - threshold, bins <= best)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from semicompreg._util._reference import Reference
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.nonparametric._occupation import AtTime, Occupation, is_one_cluster
 from semicompreg.nonparametric._quantities import SummedStates, is_continued
@@ -83,7 +84,7 @@ class GroupCurves:
         """How many of the marked stays have ended by each time."""
         order = np.argsort(self.stays.stop[marked])
         counts = self.counts[marked][order]
-        ended = np.searchsorted(self.stays.stop[marked][order], times * (1 + 1e-12), side="right")
+        ended = np.searchsorted(self.stays.stop[marked][order], just_after(times), side="right")
         return np.append(0.0, np.cumsum(counts))[ended]
 
     @cached_property

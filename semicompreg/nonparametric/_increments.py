@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Stays
@@ -54,7 +55,7 @@ class Increments:
         reached = self.sets.reached(times)
         events = np.arange(len(self.jump))[:, None]
         value, error = self._sums(lambda block: 1.0 * (events < reached[block]), len(times))
-        beyond = times > self.last * (1 + 1e-12)
+        beyond = times > just_after(self.last)
         return np.where(beyond, np.nan, value), np.where(beyond, np.nan, error)
 
     def smoothed(self, times: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:

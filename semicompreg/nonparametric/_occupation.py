@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Stays
@@ -41,7 +42,7 @@ class Occupation:
         self._present = np.zeros(len(weight), dtype=bool)
         self._first = np.eye(states)[0] if initial is None else initial
         if initial is None and len(weight):
-            self._present = stays.start <= start * (1 + 1e-12)
+            self._present = stays.start <= just_after(start)
             if not self._present.any():
                 self._present = sets.first == 0
             self._mass = weight[self._present].sum()
@@ -123,7 +124,7 @@ class Occupation:
             self._add(running, rows, np.hstack([change, -1.0 * (sources[:, None] == moving)]))
 
             estimates = values[-size:] if durations else np.minimum(values, 1.0)
-            if unseen or values[:size] @ (time > ends * (1 + 1e-12)) > 1e-12:
+            if unseen or values[:size] @ (time > just_after(ends)) > 1e-12:
                 yield AtTime(estimates * np.nan, np.full((size, max(count, 1)), np.nan))
             else:
                 yield AtTime(estimates, running[width - size : width])

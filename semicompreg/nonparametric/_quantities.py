@@ -12,6 +12,7 @@ import numpy as np
 
 from semicompreg._states import ILL
 from semicompreg._util._exceptions import check_choice
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats, Mask
 from semicompreg.nonparametric._observed import Observed, Stays
 from semicompreg.nonparametric._unseen import refuse_unknown_mix, while_known, with_onset_weights
@@ -97,7 +98,7 @@ def is_continued(seen: Observed) -> Mask:
     continued = np.zeros(len(person), dtype=bool)
     if np.bincount(person).max(initial=0) > 1:
         order = np.lexsort((stays.start, person))
-        joins = stays.start[order[1:]] <= stays.stop[order[:-1]] * (1 + 1e-12)
+        joins = stays.start[order[1:]] <= just_after(stays.stop[order[:-1]])
         continued[order[:-1]] = joins & (np.diff(person[order]) == 0)
     return continued
 

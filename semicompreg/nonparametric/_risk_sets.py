@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from semicompreg._util._strata_sums import sums_by_stratum
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats, Ints, Mask
 
 
@@ -63,6 +64,7 @@ class RiskSets:
         #: The event time of each spell that ends in one.
         self.slot: Ints = self.last[event] - 1
         self._by_stratum = sums_by_stratum(self.first, self.last, self.stratum)
+        self._has_late_spells = bool(self.first.any())
 
     def among(self, rows: Ints) -> Self:
         """Some of the spells, against the same times. No one may be at risk at some of those."""
@@ -77,7 +79,9 @@ class RiskSets:
         if self._by_stratum:
             return self._by_stratum.at_risk(values)
         size = len(self.times) + 1
-        change = np.bincount(self.last, values, size) - np.bincount(self.first, values, size)
+        change = np.bincount(self.last, values, size)
+        if self._has_late_spells:
+            change -= np.bincount(self.first, values, size)
         # From the end, so that the small late risk sets are not differences of large sums.
         return np.cumsum(change[:0:-1])[::-1]
 
@@ -90,8 +94,10 @@ class RiskSets:
         if self._by_stratum:
             return self._by_stratum.over_spells(values)
         running = np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
-        return running[self.last] - running[self.first]
+        if self._has_late_spells:
+            return running[self.last] - running[self.first]
+        return running[self.last]
 
     def reached(self, times: Floats) -> Ints:
         """How many event times are at or before each of the times."""
-        return np.searchsorted(self.times, times * (1 + 1e-12), side="right")
+        return np.searchsorted(self.times, just_after(times), side="right")

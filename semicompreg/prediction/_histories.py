@@ -185,7 +185,9 @@ def joined_job(
             for block in _warning_once(job.blocks(gradient), once):
                 names = names or block.names
                 columns = [names.index(name) for name in block.names]
-                widen = partial(_widened, group, job, (n_times, len(names)), columns)
+                widen = partial(
+                    among_all_times, job.times, group.asked, (n_times, len(names)), columns
+                )
                 start = first + block.rows.start
                 yield AnswerBlock(
                     rows=slice(start, start + len(block.values)),
@@ -218,7 +220,8 @@ def _mean_gradient(
     def mean_gradient(shares: Floats) -> Floats:
         gradient = of_its_times(shares)
         columns = list(range(gradient.shape[1]))
-        return _widened(group, job, (n_times, len(columns)), columns, gradient[None])[0]
+        shape = n_times, len(columns)
+        return among_all_times(job.times, group.asked, shape, columns, gradient[None])[0]
 
     return mean_gradient
 
@@ -232,11 +235,15 @@ def _warning_once(blocks: Iterator[AnswerBlock], once: WarnOnce) -> Iterator[Ans
         yield block
 
 
-def _widened(
-    group: HistoryGroup, job: Job, shape: tuple[int, int], columns: list[int], part: Floats
+def among_all_times(
+    times: Floats, asked: Ints, shape: tuple[int, int], columns: Sequence[int], answers: Floats
 ) -> Floats:
-    """A group's answers among all the times and quantities, with NaN where it has none."""
-    wide = np.full((len(part), *shape, *part.shape[3:]), np.nan)
+    """One history's answers at its ``times``, among all times and quantities, with NaN elsewhere.
+
+    ``asked`` and ``columns`` are their places in that ``shape``.
+    """
+    wide = np.full((len(answers), *shape, *answers.shape[3:]), np.nan)
     # Times that differ by rounding may have become one when the start was added.
-    wide[:, group.asked[:, None], columns] = part[:, job.time_order[: len(group.asked)]]
+    order = np.unique(times, return_inverse=True)[1]
+    wide[:, asked[:, None], columns] = answers[:, order[: len(asked)]]
     return wide

@@ -17,7 +17,7 @@ from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Ints
 from semicompreg.prediction._answers import AnswerBlock, Answers, allowed_error
 from semicompreg.prediction._hazard_job import SolvedQuestion
-from semicompreg.prediction._histories import HistorySeries
+from semicompreg.prediction._histories import HistorySeries, among_all_times
 from semicompreg.prediction._predictor import Predictor, stack
 from semicompreg.prediction._question import Question
 from semicompreg.prediction._request import Request
@@ -116,10 +116,8 @@ class SolvedSeries:
     def _at_all_times(self, j: int, answers: Floats) -> Floats:
         """History j's answers, with NaN at the times before its start."""
         question, _, asked = self._solved(j)
-        order = np.unique(question.times, return_inverse=True)[1]
-        wide = np.full((len(answers), len(self._ceiling), *answers.shape[2:]), np.nan)
-        wide[:, asked] = answers[:, order[: len(asked)]]
-        return wide
+        shape = len(self._ceiling), answers.shape[2]
+        return among_all_times(question.times, asked, shape, range(shape[1]), answers)
 
     def _of_probes(self, j: int) -> Floats:
         _, solved, _ = self._solved(j)

@@ -23,7 +23,7 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._clock import read_duration
 from semicompreg.data.registry._limits import MAX_CUTS, check_new_rows
 from semicompreg.data.registry._report import RegistryReport
-from semicompreg.data.responses._response import NOISE
+from semicompreg.data.responses._response import DOUBLE_PRECISION_NOISE
 from semicompreg.data.responses._spell import blanks_are_censoring
 
 
@@ -82,7 +82,7 @@ def split_spells(
     refuse_rows(starts > stops, table.index, f"{start} is later than {stop}", "Correct these rows.")
 
     # A cut within rounding of an end would leave a sliver.
-    noise = NOISE * (stops + np.abs(zero))
+    noise = DOUBLE_PRECISION_NOISE * (stops + np.abs(zero))
     last_band = np.searchsorted(edges, stops - zero - noise)
     first_band = np.minimum(np.searchsorted(edges, starts - zero + noise, side="right"), last_band)
     cure = "Give fewer cuts, keep fewer columns, or split some of the spells at a time."

@@ -16,7 +16,7 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.responses._endings import depends_on_death
 from semicompreg.data.responses._histories import Histories
-from semicompreg.data.responses._response import NOISE
+from semicompreg.data.responses._response import DOUBLE_PRECISION_NOISE
 from semicompreg.data.samples._sequence import Transitions, read_transitions
 
 SPELL_COLUMNS = ["start", "stop", "from_state", "to_state", "entered"]
@@ -237,7 +237,9 @@ class _Walker:
             stop = np.where(moves, time, end[person])
             for k, records_end in self._records_end.items():
                 last_known = np.maximum(records_end[person], since)
-                unknown = self._allowed[state, k] & (stop - last_known > NOISE * abs(stop))
+                unknown = self._allowed[state, k] & (
+                    stop - last_known > DOUBLE_PRECISION_NOISE * abs(stop)
+                )
                 self._shortened[person[unknown], k] = True
                 stop = np.where(unknown, last_known, stop)
                 moves &= ~unknown

@@ -19,7 +19,7 @@ from semicompreg.data.frames._rows import align, as_series, counted
 from semicompreg.data.frames._status import is_blank, warn_if_backwards
 
 #: Two times this close, relative to their size, differ by rounding alone.
-NOISE = 1e-10
+DOUBLE_PRECISION_NOISE = 1e-10
 #: Times may have been stored in single precision before they reached us.
 SINGLE_PRECISION_NOISE = 3e-7
 _NOT_TIMES = ("d1", "d2", "event", "state", "from_state", "to_state")
@@ -107,7 +107,7 @@ class Response(ABC):
         #: For each argument, the rows that cannot be used without it.
         self._missing: dict[str, Mask] = {}
         single = any(str(column.dtype).lower().startswith("float32") for column in columns)
-        self._noise = SINGLE_PRECISION_NOISE if single else NOISE
+        self._noise = SINGLE_PRECISION_NOISE if single else DOUBLE_PRECISION_NOISE
         #: "days" if the response's own times were time differences. Numbers have no known unit.
         self._time_unit = "days" if any(map(holds_time_differences, columns)) else None
         if len(columns) < len(self._arguments):

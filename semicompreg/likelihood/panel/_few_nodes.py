@@ -22,7 +22,7 @@ _ROOT = 3
 #: and the error that the rule may then have.
 _MISFIT, _ERROR = 1e-6, 1e-7
 #: The gain in log-likelihood, for each subject, that such an error can make a search expect.
-NOISE = 3e-13
+SPURIOUS_GAIN = 3e-13
 
 
 class FewNodes(NamedTuple):

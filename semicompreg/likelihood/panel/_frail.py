@@ -14,7 +14,7 @@ from semicompreg.likelihood._frailty_integral import FrailtyIntegral, Integrated
 from semicompreg.likelihood._frailty_rule import Quadrature, Rule
 from semicompreg.likelihood._terms import Siblings
 from semicompreg.likelihood.panel._chains import Chains, ChainSteps
-from semicompreg.likelihood.panel._few_nodes import NOISE, FewNodes, few_nodes
+from semicompreg.likelihood.panel._few_nodes import SPURIOUS_GAIN, FewNodes, few_nodes
 from semicompreg.likelihood.panel._one_step import OneStep
 from semicompreg.likelihood.panel._products import AnySteps, StepHazards
 
@@ -50,7 +50,7 @@ class FrailChainBlock(FrailtyIntegral, QuickBlock):
         self._parts = parts
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        noise = NOISE * weights.sum()
+        noise = SPURIOUS_GAIN * weights.sum()
         for part in self._parts:
             noise += StepHazards(part.chains, params).rounding() @ part.spread(weights)
         return super().total(params, weights)._replace(noise=float(noise))

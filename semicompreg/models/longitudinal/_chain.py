@@ -15,7 +15,7 @@ from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._new_data import changed, code_rows
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._table import Table
-from semicompreg.data.responses._response import NOISE
+from semicompreg.data.responses._response import DOUBLE_PRECISION_NOISE
 from semicompreg.models.longitudinal._partition import position
 from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor
 from semicompreg.models.longitudinal.likelihood._cell import pair
@@ -95,7 +95,7 @@ def read_steps(edges: Floats, request: Request) -> IntervalRequest:
     start = read_time(request.start, "start") or float(edges[0])
     times = read_grid(edges[edges > start] if times is None else times, start, False)
     asked = np.append(start, np.unique(times))
-    steps = position(edges, asked, NOISE)
+    steps = position(edges, asked, DOUBLE_PRECISION_NOISE)
     off = (steps != np.round(steps)) | (steps < 0) | (steps >= len(edges))
     if off.any():
         raise ValueError(

@@ -10,7 +10,7 @@ from semicompreg._util._ranges import ranges
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._columns import read_increasing
 from semicompreg.data.responses._histories import Histories
-from semicompreg.data.responses._response import NOISE
+from semicompreg.data.responses._response import DOUBLE_PRECISION_NOISE
 
 MAX_INTERVALS = 500
 MAX_PERSON_INTERVALS = 50_000_000
@@ -142,10 +142,13 @@ class PersonIntervals(NamedTuple):
         shares = np.zeros(len(self.subject))
         vague = np.flatnonzero(seen.vague[self.subject])
         entry, healthy, end = (
-            (position(edges, times[self.subject[vague]], NOISE) - self.interval[vague]).clip(0, 1)
+            (
+                position(edges, times[self.subject[vague]], DOUBLE_PRECISION_NOISE)
+                - self.interval[vague]
+            ).clip(0, 1)
             for times in (seen.entry, seen.last_healthy, seen.exit)
         )
-        shares[vague] = (end - healthy) / np.maximum(end - entry, NOISE)
+        shares[vague] = (end - healthy) / np.maximum(end - entry, DOUBLE_PRECISION_NOISE)
         return shares
 
     def courses(self, shares: Floats) -> tuple[Ints, Floats, Self]:

@@ -21,7 +21,7 @@ from semicompreg.base._model import Model
 from semicompreg.base._storage import saved_as
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv3 import Surv3
-from semicompreg.data.samples._inputs import Environment, Formula, Inputs, with_formula
+from semicompreg.data.samples._inputs import Environment, Formula, with_formula
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import Transitions
 from semicompreg.direct._subjects import as_recoded, read_subjects
@@ -35,21 +35,6 @@ from semicompreg.nonparametric._quantities import Occupied
 
 #: One event or state, or several states whose probabilities or times are added up.
 Events = Hashable | Sequence[Hashable]
-
-
-def _read(arguments: Saved, tolerated: float | None = None) -> tuple[PseudoOutcome, Inputs]:
-    read_censoring(arguments["censoring"])
-    options = arguments if tolerated is None else arguments | {"tolerated": tolerated}
-    subjects, inputs = read_subjects(arguments["endog"], arguments.get("exog"), options)
-    outcome = PseudoOutcome.read(
-        subjects,
-        times=arguments["times"],
-        event=as_recoded(arguments["event"], subjects, inputs, arguments["censored"]),
-        which=arguments["which"],
-        start=arguments["start"],
-        state=arguments["state"],
-    )
-    return outcome, inputs
 
 
 def _as_frame(values: Floats, sample: Sample, times: Floats) -> pd.DataFrame:
@@ -92,7 +77,13 @@ def pseudo_values(
     """
     formula = formula if "~" in formula else f"{formula} ~ 1"
     # There is no summary to count the losses in, so any loss warns.
-    outcome, _ = _read(with_formula(locals()), tolerated=0.0)
+    options = with_formula(locals()) | {"tolerated": 0.0}
+    read_censoring(censoring)
+    subjects, inputs = read_subjects(options["endog"], options.get("exog"), options)
+    event = as_recoded(event, subjects, inputs, censored)
+    outcome = PseudoOutcome.read(
+        subjects, times=times, event=event, which=which, start=start, state=state
+    )
     values = outcome.values(outcome.censoring_groups(censoring, censoring_by))
     return _as_frame(values, outcome.subjects.sample, outcome.times)
 
@@ -171,7 +162,12 @@ class PseudoRegression(Model[PseudoRegressionResults, Never]):
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
-        outcome, inputs = _read(dict(locals()))
+        read_censoring(censoring)
+        subjects, inputs = read_subjects(endog, exog, locals())
+        event = as_recoded(event, subjects, inputs, censored)
+        outcome = PseudoOutcome.read(
+            subjects, times=times, event=event, which=which, start=start, state=state
+        )
         fitter = PseudoFitter.place(
             outcome, inputs.source, link=link, censoring=censoring, censoring_by=censoring_by
         )

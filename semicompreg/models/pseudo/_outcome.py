@@ -10,6 +10,7 @@ import pandas as pd
 
 from semicompreg._states import ILL
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._times import just_after
 from semicompreg._util._types import Floats, Ints, Mask, Saved, Times
 from semicompreg.assessment._censoring import weighting
 from semicompreg.data.frames._rows import listed, refuse_rows
@@ -224,7 +225,7 @@ class PseudoOutcome:
                 durations=self.options["which"] == "time_in_state",
             )
             end = stays.stop.max()
-            is_unknown = (times > end * (1 + 1e-12)) & (
+            is_unknown = (times > just_after(end)) & (
                 probabilities @ self.part.moves.any(axis=1) > 1e-12
             )
             if is_unknown.any():

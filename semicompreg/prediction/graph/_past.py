@@ -78,7 +78,7 @@ def read_past(
     if not sources:
         return Past(spells=stay(state, onset or 0.0, start))
     since = start if onset is None else onset
-    if len(sources) == 1 and not graph.sources(sources[0]):
+    if graph.has_one_way_in(state):
         spells = stay(sources[0], 0.0, since) + stay(state, since, start)
         return Past(moves=int(since >= entry), spells=spells)
     if since <= entry:

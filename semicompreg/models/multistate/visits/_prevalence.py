@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._reference import Reference
+from semicompreg._util._times import just_after, just_before
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.models.multistate.visits._replica import Record, Redrawing
@@ -31,10 +32,10 @@ def _counts(
     informative = np.where(graph.says_alive[record.code], 0, np.arange(len(record.code)))
     state = record.code[np.maximum.accumulate(informative)]
     size = len(graph.labels)
-    begins = np.searchsorted(times, record.time * (1 - 1e-12))
+    begins = np.searchsorted(times, just_before(record.time))
     ends = np.roll(begins, -1)
     last = record.closes
-    followed = np.searchsorted(times, record.time[last] * (1 + 1e-12), side="right")
+    followed = np.searchsorted(times, just_after(record.time[last]), side="right")
     ends[last] = np.where(_final_codes(graph)[state[last]], len(times), followed)
     change = np.zeros((cohort.max() + 1, len(times) + 1, size))
     for sign, place in ((1, begins), (-1, ends)):
@@ -58,7 +59,7 @@ def prevalence_table(
     weights, counts = sample.unit_weights[owner], sample.unit_counts[owner]
     subjects = repeated(counts)
     observed = _counts(record, graph, times, weights, np.zeros(len(weights), dtype=int))[0]
-    first_time = np.searchsorted(times * (1 + 1e-12), record.time[record.opens])
+    first_time = np.searchsorted(just_after(times), record.time[record.opens])
     entered = np.cumsum(np.bincount(first_time, weights, len(times) + 1))[:-1]
     copy_weights = (weights / counts)[subjects]
     drawn = []
