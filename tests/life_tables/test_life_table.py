@@ -57,9 +57,9 @@ def test_other_forms_of_the_table_and_the_data_give_the_same_rates():
 
 
 def test_an_abridged_table_has_the_probability_of_dying_within_each_band():
-    table = pd.DataFrame({"age": ["<1", "1-4", "5-9", "10+"], "q": [0.1, 0.2, 0.3, 1]})
+    table = pd.DataFrame({"age": ["<1", "1-4", "5-99", "100+"], "q": [0.1, 0.2, 0.3, 1]})
     rates = LifeTable(table, age=0)._rates_of(PEOPLE.get, PEOPLE.index[:1], None)
-    survival = np.exp(-rates.cumulative(0, np.array([[1, 5, 10, 15]])))
+    survival = np.exp(-rates.cumulative(0, np.array([[1, 5, 100, 195]])))
     np.testing.assert_allclose(survival[0], np.cumprod([0.9, 0.8, 0.7, 0.7]))
 
 

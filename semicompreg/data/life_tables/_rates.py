@@ -17,6 +17,8 @@ from semicompreg.data.registry._dates import OLDEST
 _INSTANT = 1e-7
 #: Rates that are carried on for more years than this are a guess.
 _STALE = 15
+#: It matters if this share of the expected deaths lies beyond the table's last age.
+_MUCH_BEYOND = 0.05
 #: In years. Follow-up that is all shorter than this may be years that were read as days.
 _BRIEF = 0.25
 #: A cumulative hazard that fewer than 1 in 100 people live through.
@@ -115,6 +117,7 @@ class PopulationRates:
         )
         self.check_start(start, index)
         self._warn_of_another_unit(start, stop)
+        self._warn_of_short_table(start, stop)
         return self.notes(stop)
 
     def _warn_of_another_unit(self, start: Floats, stop: Floats) -> None:
@@ -138,6 +141,22 @@ class PopulationRates:
                 f"Follow-up goes on for up to {overrun.max():.0f} years after the life table ends, "
                 f"in {self.cells.years[1] - 1:g}. Check LifeTable's unit=, and that its year= is "
                 "the date at time 0, or use a later table.",
+                ExtrapolationWarning,
+            )
+
+    def _warn_of_short_table(self, start: Floats, stop: Floats) -> None:
+        """Warn if many of the expected deaths are at ages that the table does not reach."""
+        end = self.cells.ages[1]
+        has_one_age = self.cells.grid.last_age == self.cells.ages[0]
+        if has_one_age or not (self.age + stop * self.unit > end).any():
+            return
+        passes = np.clip((end - self.age) / self.unit, start, stop)
+        beyond, whole = self.cumulative(passes, stop).sum(), self.cumulative(start, stop).sum()
+        if beyond > _MUCH_BEYOND * whole:
+            warn(
+                f"The life table's last age is {end - 1:g}, and {beyond / whole:.0%} of the "
+                "expected deaths come after it. Its last rate holds there, which is probably too "
+                "low. Use a table that goes on, or that ends in an open band such as 85+.",
                 ExtrapolationWarning,
             )
 

@@ -1,6 +1,5 @@
 """From a life table as it is published to a grid of yearly rates."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,13 +12,16 @@ from semicompreg.data.frames._columns import read_numbers, tidy
 from semicompreg.data.frames._ids import as_word
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._table import Table
+from semicompreg.data.life_tables._bands import Bands, read_bands
 from semicompreg.data.life_tables._grid import RateGrid
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST
 
 #: Calendar years outside these are codes, or counts of days.
 YEARS = (1500, 2300)
-#: Such as 85, 1-4, 85+, [60, 65) or 1990-1994, which begin at their first number.
-_BAND = re.compile(r"[\[(]?\s*(\d+(?:\.\d+)?)")
+#: The usual names of the values, best first, and whether each is a "rate" or a probability, "q".
+_VALUES = {"rate": "rate", "mx": "rate", "q": "q", "qx": "q"}
+#: A table that closes before this age leaves many deaths with no rate.
+_CLOSES = 95
 #: No population's yearly death rate at age 80 is outside these.
 _AT_80 = (0.02, 0.5)
 
@@ -44,88 +46,78 @@ def read_words(column: pd.Series, name: str) -> tuple[Ints, list[str]]:
 def read_cells(frame: Frame, keys: Sequence[str], by_year: bool) -> Cells:
     """Read and check a table. Unless it is matched ``by_year``, it must have one year at most."""
     table = Table(frame)
+    columns = _by_plain_name(table, keys)
     for name in ["age", *keys]:
-        if name not in table.columns:
+        if name not in columns:
             raise DataError(
                 f"The life table has no column {name!r}. It has {first_few(table.columns, 8)}."
             )
     if not len(table.index):
         raise DataError("The life table has no rows.")
-    age = _starts(table["age"], "age", (0, OLDEST + 25))
-    year = np.zeros(len(age), dtype=int)
-    if "year" in table.columns:
-        year = _starts(table["year"], "year", YEARS)
+    of_age = _bands_of(table[columns["age"]], "age", (0, OLDEST + 25))
+    of_year = Bands(np.zeros(1, dtype=int), np.full(1, np.nan), np.zeros_like(of_age.of_row))
+    if "year" in columns:
+        of_year = _bands_of(table[columns["year"]], "year", YEARS)
     elif by_year:
         raise DataError("The life table has no column 'year'. Add it, or leave out year=.")
-    ages, age_row = np.unique(age, return_inverse=True)
-    years, year_column = np.unique(year, return_inverse=True)
+    ages, years = of_age.starts, of_year.starts
     if len(years) > 1 and not by_year:
         raise DataError(
             f"The life table has the years {years[0]} to {years[-1]}. Give year=, the data's "
             "column with the date at time 0, or keep one year of the table."
         )
-    group, groups = _groups(table, keys)
-    place = group, age_row, year_column
+    group, groups = _groups(table, [columns[key] for key in keys])
+    place = group, of_age.of_row, of_year.of_row
     shape = len(groups), len(ages), len(years)
-    _refuse_repeats(table, np.ravel_multi_index(place, shape), keys)
-    name = _column_of_values(table)
+    _refuse_repeats(table, np.ravel_multi_index(place, shape), list(columns.values()))
+    column, name = _column_of_values(table, columns)
     values = np.full(shape, np.nan)
-    values[place] = _read_values(table[name], name)
+    values[place] = _read_values(column, name)
     if np.isnan(values).any():
         g, a, y = np.argwhere(np.isnan(values))[0]
         cell = [f"age {ages[a]}", *(f"{k} {v!r}" for k, v in zip(keys, groups[g], strict=True))]
-        if "year" in table.columns:
+        if "year" in columns:
             cell.append(f"year {years[y]}")
         raise DataError(
             f"The life table lacks {np.isnan(values).sum():,} of its cells, such as that of "
             f"{', '.join(cell)}. Fill them in, or keep the ages and years that all groups have."
         )
     if name == "q":
-        ages, values = _rates_from_probabilities(ages, values)
-    _check_scale(ages, values, name)
+        of_age, values = _rates_from_probabilities(of_age, values)
+        ages = of_age.starts
+    _check_scale(of_age, values, name)
     by_age = np.maximum(np.searchsorted(ages, np.arange(ages[-1] + 1), "right") - 1, 0)
     by_date = np.searchsorted(years, np.arange(years[0], years[-1] + 1), "right") - 1
     return Cells(
         grid=RateGrid(np.ascontiguousarray(values[:, by_age][:, :, by_date]), int(years[0])),
         groups=groups,
-        ages=(float(ages[0]), float(ages[-1] + _widths(ages)[-1])),
-        years=_span(years) if by_year else (-np.inf, np.inf),
+        ages=(float(ages[0]), of_age.end),
+        years=_span(of_year) if by_year else (-np.inf, np.inf),
     )
 
 
-def _span(years: Ints) -> tuple[float, float]:
+def _by_plain_name(table: Table, keys: Sequence[str]) -> dict[str, str]:
+    """The table's own name for each column that we know. Its case does not matter."""
+    by_lower_case = {str(column).strip().lower(): column for column in table.columns}
+    found = {}
+    for name in ["age", "year", *_VALUES, *keys]:
+        if name in table.columns:
+            found[name] = name
+        elif name.lower() in by_lower_case:
+            found[name] = by_lower_case[name.lower()]
+    return found
+
+
+def _span(years: Bands) -> tuple[float, float]:
     """The dates that the table covers. A table of one year serves for all the earlier ones too."""
-    first = float(years[0]) if len(years) > 1 else -np.inf
-    return first, float(years[-1] + _widths(years)[-1])
+    return float(years.starts[0]) if len(years.starts) > 1 else -np.inf, years.end
 
 
-def _widths(starts: Ints) -> Ints:
-    """Each band's width. The last is taken to be as wide as the one before it."""
-    widths = np.diff(starts)
-    return np.append(widths, widths[-1] if len(widths) else 1)
-
-
-def _starts(column: pd.Series, name: str, limits: tuple[int, int]) -> Ints:
-    """The whole year at which each row's band begins."""
+def _bands_of(column: pd.Series, name: str, limits: tuple[int, int]) -> Bands:
     if pd.api.types.is_datetime64_any_dtype(column.dtype):
         column = column.dt.year
     codes, words = read_words(column, name)
-    starts = np.array([*map(_start_of_band, words), np.nan])[codes]
-    is_valid = (starts == np.round(starts)) & (limits[0] <= starts) & (starts <= limits[1])
-    refuse_rows(
-        ~is_valid,
-        column.index,
-        f"The life table's {name} is not a whole number of years from {limits[0]} to {limits[1]}",
-        "Give the year at which each band begins, as a number or as a label such as 60-64 or 85+.",
-    )
-    return starts.astype(int)
-
-
-def _start_of_band(word: str) -> float:
-    if word.startswith("<"):
-        return 0.0
-    match = _BAND.match(word)
-    return float(match[1]) if match else np.nan
+    return read_bands(codes, words, column.index, name, limits)
 
 
 def _groups(table: Table, keys: Sequence[str]) -> tuple[Ints, list[tuple[str, ...]]]:
@@ -141,8 +133,8 @@ def _groups(table: Table, keys: Sequence[str]) -> tuple[Ints, list[tuple[str, ..
     return group, [tuple(words[codes[row]] for codes, words in read) for row in firsts]
 
 
-def _refuse_repeats(table: Table, cell: Ints, keys: Sequence[str]) -> None:
-    others = [name for name in table.columns if name not in ("age", "year", "rate", "q", *keys)]
+def _refuse_repeats(table: Table, cell: Ints, known: Sequence[str]) -> None:
+    others = [name for name in table.columns if name not in known]
     cure = "Keep one row for each."
     if others:
         cure = (
@@ -153,10 +145,11 @@ def _refuse_repeats(table: Table, cell: Ints, keys: Sequence[str]) -> None:
     refuse_rows(is_repeat, table.index, "The life table repeats a cell", cure)
 
 
-def _column_of_values(table: Table) -> str:
-    for name in ("rate", "q"):
-        if name in table.columns:
-            return name
+def _column_of_values(table: Table, columns: dict[str, str]) -> tuple[pd.Series, str]:
+    """The column, and which kind of value it has."""
+    for name, kind in _VALUES.items():
+        if name in columns:
+            return table[columns[name]], kind
     raise DataError(
         "The life table needs a column 'rate', of deaths per person-year, or 'q', the probability "
         f"of dying within each band of age. It has {first_few(table.columns, 8)}. Rename one."
@@ -174,20 +167,28 @@ def _read_values(column: pd.Series, name: str) -> Floats:
     return values
 
 
-def _rates_from_probabilities(ages: Ints, q: Floats) -> tuple[Ints, Floats]:
+def _rates_from_probabilities(ages: Bands, q: Floats) -> tuple[Bands, Floats]:
     """The ages and their rates. A q of 1 only closes a table, so the age before it holds on."""
-    if (q[:, 0] == 1).any():
-        raise DataError("The life table's q is 1 at its first age, so it gives no rate.")
+    closing = ages.starts[(q == 1).any(axis=(0, 2))]
+    if len(closing) and closing[0] < max(_CLOSES, ages.starts[0] + 1):
+        raise DataError(
+            f"The life table's q is 1 at age {closing[0]}, which gives no rate for that age and "
+            "those above it. Give the table's column of rates, often called mx. In an open band "
+            "the rate is also 1 over the life expectancy."
+        )
     with np.errstate(divide="ignore"):
-        rates = -np.log1p(-q) / _widths(ages)[:, None]
-    for row in range(1, len(ages)):
+        rates = -np.log1p(-q) / ages.widths[:, None]
+    for row in range(1, len(ages.starts)):
         rates[:, row] = np.where(q[:, row] == 1, rates[:, row - 1], rates[:, row])
-    count = np.flatnonzero((q < 1).any(axis=(0, 2)))[-1] + 1
-    return ages[:count], rates[:, :count]
+    kept = slice(np.flatnonzero((q < 1).any(axis=(0, 2)))[-1] + 1)
+    return ages._replace(starts=ages.starts[kept], stated_ends=ages.stated_ends[kept]), rates[
+        :, kept
+    ]
 
 
-def _check_scale(ages: Ints, rates: Floats, name: str) -> None:
+def _check_scale(bands: Bands, rates: Floats, name: str) -> None:
     """Refuse human mortality that is plainly not per person-year."""
+    ages = bands.starts
     row = np.searchsorted(ages, 80, "right") - 1
     if row < 1:
         return
@@ -200,7 +201,7 @@ def _check_scale(ages: Ints, rates: Floats, name: str) -> None:
         )
     if ages[row] < 75 or old >= _AT_80[0] or old < 2 * by_age[:row].min():
         return
-    if name == "q" and _widths(ages)[row] * old >= _AT_80[0]:
+    if name == "q" and bands.widths[row] * old >= _AT_80[0]:
         raise DataError(
             "The life table's q must be the probability of dying within the whole band of age, "
             "but it seems to be that within a year. Give rate = -log(1 - q) in its place."

@@ -1,5 +1,6 @@
 """A population's life table, and how the rows of some data are matched to it."""
 
+import re
 from collections.abc import Callable
 from datetime import date
 from numbers import Real
@@ -33,7 +34,8 @@ class LifeTable:
     table : data frame
         A row for each cell, with the columns ``age``, ``year`` and each further key, and either
         ``rate``, the deaths per person-year, or ``q``, the probability of dying within the band of
-        age. An age or a year is where its band begins, or a label such as "60-64" or "85+".
+        age. An age or a year is where its band begins, or a label such as "60-64" or "85+". The
+        names may have capitals, and the values may be called ``mx`` and ``qx``.
     age : str or float
         The data's column with the age in years at time 0, or one age for all. Where the times are
         themselves ages, it is 0.
@@ -70,7 +72,7 @@ class LifeTable:
         **keys: str,
     ) -> None:
         check_choice("unit", unit, [*IN_YEARS, None])
-        if isinstance(year, date):
+        if isinstance(year, date) or re.fullmatch(r"\d{4}-\d\d-\d\d", str(year)):
             year = float(_decimal_years(pd.Series([year]), "year")[0])
         for name, value in (("age", age), ("year", 0 if year is None else year)):
             if not isinstance(value, str | Real):
@@ -91,7 +93,8 @@ class LifeTable:
 
     def __repr__(self) -> str:
         ages, years = self._cells.ages, self._cells.years
-        span = f"ages {ages[0]:g} to {ages[1] - 1:g}"
+        last = f"{ages[1] - 1:g}" if ages[1] < np.inf else f"{self._cells.grid.last_age}+"
+        span = f"ages {ages[0]:g} to {last}"
         matched = {"age": self._age}
         if self._year is not None:
             span += f" and years {self._cells.grid.first_year} to {years[1] - 1:g}"

@@ -77,7 +77,7 @@ def pseudo_values(
     """
     formula = formula if "~" in formula else f"{formula} ~ 1"
     # There is no summary to count the losses in, so any loss warns.
-    options = with_formula(locals()) | {"tolerated": 0.0}
+    options: Saved = with_formula(locals()) | {"tolerated": 0.0}
     read_censoring(censoring)
     subjects, inputs = read_subjects(options["endog"], options.get("exog"), options)
     event = as_recoded(event, subjects, inputs, censored)
