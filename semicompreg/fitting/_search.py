@@ -261,7 +261,9 @@ class Search:
             sketch = self._problem.sketch
             if sketch is None:
                 return crude, []
-            return self._nearer(crude, sketch(), settled=1e-3), []
+            # Imputed onsets are tied at few times, which can drive a shape to its bound.
+            rough = self._maximize_from(crude, sketch(), settled=1e-3)
+            return rough.x if _is_regular(rough) and not rough.binding else crude, []
         pilot = self._problem.subsample(PILOT)
         null = self._maximize_from(
             crude, pilot.without_frailty or pilot, settled=500 * self._settled
@@ -288,9 +290,9 @@ class Search:
             peaks[0] = peaks[0]._replace(start=self._nearer(peaks[0].start, second))
         return start, peaks
 
-    def _nearer(self, start: Floats, problem: Problem, settled: float = 0.0) -> Floats:
+    def _nearer(self, start: Floats, problem: Problem) -> Floats:
         """The maximum of a cheaper problem as a better start, or ``start`` if it is irregular."""
-        maximum = self._maximize_from(start, problem, settled=settled or 500 * self._settled)
+        maximum = self._maximize_from(start, problem, settled=500 * self._settled)
         return maximum.x if _is_regular(maximum) else start
 
     def _maximize_from(

@@ -82,6 +82,7 @@ SLICE += [
         term="offset",
         auto_clock=True,
     ),
+    case_with("IllnessDeathAccelerated", baseline="lognormal", frailty="gamma", cure=True),
     # With Gompertz hazards and a frailty, 5,000 subjects cannot tell the clocks apart.
     case_with("MultiState", frailty="gamma", baseline="weibull", clock="mixed", auto_clock=True),
 ]
@@ -106,6 +107,16 @@ def test_every_output_agrees(case):
     ledger = run_case(case, size=5_000)
     assert not ledger.failures, "\n".join(map(str, ledger.failures))
     assert ledger.comparisons > 300
+
+
+@pytest.mark.slow
+def test_tied_visits_do_not_lead_a_generalised_gamma_to_its_bound():
+    """With the onsets put midway between visits, these data have their maximum at Q = -8."""
+    options = {"baseline": "gengamma", "covariates": None, "term": "offset", "cure": True}
+    case = case_with("IllnessDeathAccelerated", onset="visits", clock="semi-markov", **options)
+    ledger = Ledger()
+    assert large_study(case, ledger).fit.params["h1.Q"] == pytest.approx(0.6, abs=0.35)
+    assert not ledger.failures
 
 
 @pytest.mark.parametrize("case", WITHOUT_HAZARDS, ids=lambda case: case.model)
