@@ -43,16 +43,15 @@ class HazardWording(Wording[Transition]):
             notes.append(f"The clocks could not be compared, so {', '.join(failed)} is Markov.")
         return notes
 
-    def _has_excess_ratios(self, name: str) -> bool:
-        return self.spec.is_excess_hazard(name) and super().ratio_label(name) == "HR"
-
     def measure(self, transition: Transition) -> Measure | None:
-        if self._has_excess_ratios(transition.name):
-            return Measure("EHR", "excess hazard ratio")
-        return super().measure(transition)
+        usual = super().measure(transition)
+        if usual is None or not self.spec.is_excess_hazard(transition.name):
+            return usual
+        return usual._replace(short=f"E{usual.short}", name=f"excess {usual.name}")
 
     def ratio_label(self, name: str) -> str:
-        return "EHR" if self._has_excess_ratios(name) else super().ratio_label(name)
+        usual = super().ratio_label(name)
+        return f"E{usual}" if self.spec.is_excess_hazard(name) else usual
 
     def legend(self, level: str, theta: float) -> list[str]:
         notes = super().legend(level, theta)
@@ -60,8 +59,8 @@ class HazardWording(Wording[Transition]):
             return notes
         deaths = " and ".join(self.spec.expected.deaths)
         note = f"In {deaths}, the hazard is the life table's plus the excess that is modelled."
-        if any(t.ratio_names and self._has_excess_ratios(t.name) for t in self.spec.transitions):
-            note += " EHR is the excess hazard ratio: the HR of that excess alone."
+        if any(t.ratio_names and self.spec.is_excess_hazard(t.name) for t in self.spec.transitions):
+            note += " The ratios there are of that excess alone."
         return [*notes, note]
 
     @property

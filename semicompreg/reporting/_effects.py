@@ -18,6 +18,8 @@ class Measure(NamedTuple):
     name: str
     #: The time at risk that a difference in rates is given for; None for a ratio.
     per: float | None = None
+    #: How to read it, where that is the reverse of a hazard ratio.
+    caution: str = ""
 
     @property
     def null(self) -> float:

@@ -84,8 +84,18 @@ def plot_forest(
     curves = [term.label for term in terms if term.term.name in shown and not term.effects]
     if curves:
         notes.append(f"Curves are not shown: {'; '.join(dict.fromkeys(curves))}.")
+    notes += _describe_ratios(blocks)
     notes += interaction_note((term.term for term in terms), shown)
     return draw_forest(blocks, digits=digits, alpha=alpha, ax=ax, notes=notes, headings=["Term"])
+
+
+def _describe_ratios(blocks: Sequence[ForestBlock]) -> list[str]:
+    """Spell out the kinds of ratio, where several share the axis."""
+    ratios = list(dict.fromkeys(block.measure for block in blocks if block.measure.per is None))
+    if len(ratios) < 2:
+        return []
+    names = "; ".join(f"{measure.short}, {measure.name}" for measure in ratios)
+    return [f"{names}.", *dict.fromkeys(measure.caution for measure in ratios if measure.caution)]
 
 
 def draw_forest(

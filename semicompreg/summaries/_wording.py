@@ -47,7 +47,7 @@ class Wording(ABC, Generic[E]):
         if transition.is_of_odds:
             return Measure("OR", "odds ratio")
         if transition.is_accelerated:
-            return Measure("TR", "time ratio")
+            return Measure("TR", "time ratio", caution="A time ratio above 1 means a later event.")
         return Measure("HR", "hazard ratio")
 
     def size(self) -> str:
@@ -103,17 +103,16 @@ class Wording(ABC, Generic[E]):
         """Notes that explain the tables."""
         notes = []
         given = ", between people of equal frailty" if theta else ""
-        if any(t.ratio_names and t.is_accelerated for t in self.spec.transitions):
-            notes.append(
-                f"TR is the time ratio, exp(coef){given}. Above "
-                f"1, the move comes later. {self.interval_columns} are its {level} "
-                f"{self.interval_kind} interval."
+        with_ratios = [t for t in self.spec.transitions if t.ratio_names and not t.is_of_odds]
+        for measure in dict.fromkeys(filter(None, map(self.measure, with_ratios))):
+            sentences = [
+                f"{measure.short} is the {measure.name}, exp(coef){given}.",
+                measure.caution,
+            ]
+            sentences.append(
+                f"{self.interval_columns} are its {level} {self.interval_kind} interval."
             )
-        if any(t.ratio_names and t.is_proportional for t in self.spec.transitions):
-            notes.append(
-                f"HR is the hazard ratio, exp(coef){given}. {self.interval_columns} are its "
-                f"{level} {self.interval_kind} interval."
-            )
+            notes.append(" ".join(filter(None, sentences)))
         if any(transition.is_of_odds for transition in self.spec.transitions):
             notes.append(
                 "OR is the odds ratio of cure, exp(coef). h1 is the hazard of those who are not "
