@@ -78,15 +78,16 @@ def check_request(spec: Specification[Transition], request: Request, rows: Covar
 
 
 def undetermined_shapes(spec: Specification[Transition], estimate: Estimate) -> list[str]:
-    """A sentence for each generalised gamma whose Q is at its bound, or has a huge error."""
+    """A sentence for each gamma or generalised gamma whose shape is at its bound, or vague."""
     sentences = []
     for transition in spec.transitions:
-        if transition.baseline != AFT("gengamma"):
+        if transition.baseline not in (AFT("gamma"), AFT("gengamma")):
             continue
-        for name in transition.baseline_names[2::3]:
+        size = 2 if transition.baseline == AFT("gamma") else 3
+        for name in transition.baseline_names[size - 1 :: size]:  # the last of each stratum
             j = spec.coordinates.names.index(name)
             if np.isfinite(limit := estimate.limits.get(name, np.nan)):
-                found = f"the fit stopped at its bound of {limit:g}, and takes that as known"
+                found = f"the fit stopped at its bound of {limit:.3g}, and takes that as known"
             elif estimate.covariance[j, j] > _VAGUE_Q**2 and name not in estimate.limits:
                 found = "the likelihood is nearly flat in it"
             else:

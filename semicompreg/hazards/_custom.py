@@ -7,13 +7,18 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import logsumexp
 
 from semicompreg._util._types import Derivatives, Evaluator, Floats, Saved
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window
 from semicompreg.hazards._log_grid import LogGrid
 
-#: The step of the differences in a parameter, and the log hazard at which it is capped.
-_STEP, _LARGEST = 1e-3, 400.0
+#: The step of the differences in a parameter.
+_STEP = 1e-3
+#: The limits of the log hazard. The lower is far away, so that a poor start still has a slope.
+_LOWEST, _HIGHEST = -1e8, 400.0
+#: The times at which a shape is recognised.
+_PROBES = np.geomspace(0.01, 10_000, 25)
 
 
 class CustomBaseline(Baseline):
@@ -24,7 +29,8 @@ class CustomBaseline(Baseline):
     Covariates multiply the hazard.
 
     Each parameter must be free to take any value, and a change of 1 in it should move the log
-    hazard by about 1. The shape must be smooth. To load a saved fit, first define the class again.
+    hazard by about 1. The shape must be smooth: for steps, use ``Piecewise``. To load a saved fit,
+    first define the class again. The object's attributes, such as a knot, are saved with the fit.
 
     Examples
     --------
@@ -38,13 +44,21 @@ class CustomBaseline(Baseline):
 
     _name = "custom"
     parameters: ClassVar[Mapping[str, float]] = {}
-    #: The latest subclass of each name.
-    _defined: ClassVar[dict[str, type["CustomBaseline"]]] = {}
+    #: The subclasses of each name, latest first.
+    _defined: ClassVar[dict[str, list[type["CustomBaseline"]]]] = {}
 
     def __init_subclass__(cls) -> None:
         if "log_rate" in cls.parameters:
             raise ValueError("Leave log_rate out of parameters. The package adds it.")
-        cls._defined[cls.__name__] = cls
+        cls._defined.setdefault(cls.__name__, []).insert(0, cls)
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self) or vars(other).keys() != vars(self).keys():
+            return False
+        return all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     @abstractmethod
     def log_shape(self, t: Floats, /, *args: float, **parameters: float) -> ArrayLike:
@@ -58,16 +72,41 @@ class CustomBaseline(Baseline):
     def _from_settings(cls, settings: Saved) -> Baseline:
         if not settings:
             raise ValueError("For a baseline of your own, subclass CustomBaseline.")
-        kind = cls._defined.get(settings["kind"])
-        if kind is None or list(kind.parameters) != settings["parameters"]:
-            raise ValueError(
-                f"This fit has the baseline {settings['kind']}, with the parameters "
-                f"{settings['parameters']}. Define that subclass of CustomBaseline before loading."
-            )
-        return kind()
+        for kind in cls._defined.get(settings["kind"], []):
+            baseline = object.__new__(kind)
+            vars(baseline).update(settings["attributes"])
+            if list(baseline.parameters) != list(settings["probed_at"]):
+                continue
+            shape = baseline._probe(settings["probed_at"])
+            if np.allclose(shape, settings["shape"], rtol=1e-9, atol=1e-9, equal_nan=True):
+                return baseline
+        raise ValueError(
+            f"This fit has the baseline {settings['kind']}, with the parameters "
+            f"{list(settings['probed_at'])}. Define that subclass of CustomBaseline before "
+            "loading, with the log_shape that it had in the fit."
+        )
 
     def _state(self) -> Saved:
-        return {"name": "custom", "kind": type(self).__name__, "parameters": list(self.parameters)}
+        """It holds no code, but enough values of the shape to tell if the class has changed."""
+        # A starting value is often 0, which would hide its term.
+        moved = {name: float(value) + 0.1 for name, value in self.parameters.items()}
+        return {
+            "name": "custom",
+            "kind": type(self).__name__,
+            "attributes": dict(vars(self)),
+            "probed_at": moved,
+            "shape": self._probe(moved).tolist(),
+        }
+
+    def _probe(self, parameters: Mapping[str, float]) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.log_shape(_PROBES, **parameters), dtype=float)
+
+    def _contains(self, other: Baseline) -> bool:
+        """A constant hazard is known to be a special case only if the starting values give one."""
+        if other._name == "exponential":
+            return bool(np.ptp(self._probe(self.parameters)) == 0)
+        return other == self
 
     def _place(self, events: EventTimes, window: Window) -> Baseline:
         with np.errstate(all="ignore"):
@@ -97,11 +136,15 @@ class _CustomHazard(Hazard):
         given = dict(zip(self.names[1:], params[1:], strict=True))
         with np.errstate(all="ignore"):
             shape = np.asarray(self._baseline.log_shape(times, **given), dtype=float)
-        return np.clip(params[0] + shape, -2 * _LARGEST, _LARGEST)
+        return np.clip(params[0] + shape, _LOWEST, _HIGHEST)
 
     def constant(self, rate: float) -> Floats:
+        """The starting values, with this mean rate. At any one time their shape may be far off."""
         start = np.array([0.0, *self._baseline.parameters.values()])
-        start[0] = np.log(rate) - self._log_hazard(start, np.array([self._window.typical]))[0]
+        first, last, _ = self._window
+        edges = first + (last - first) * np.linspace(0, 1, 201) ** 3
+        log_shapes = self._log_hazard(start, (edges[1:] + edges[:-1]) / 2)
+        start[0] = np.log(rate) - logsumexp(log_shapes, b=np.diff(edges) / (last - first))
         return start
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:

@@ -136,7 +136,8 @@ def compare_distributions(
     data : data frame
     distributions : list or dict
         Baselines; by default the seven that appraisals use. A dict names each, and its values may
-        be dicts by transition.
+        be dicts by transition. With ``cure=``, the default leaves out a Gompertz h1, which need not
+        reach everyone.
     transitions : str or list of str, optional
         Those that get each distribution in turn; by default all. The others have what a dict in
         ``baseline=`` gives them, or the model's default.
@@ -155,6 +156,8 @@ def compare_distributions(
     frame = in_pandas(data, [formula, *options.values()])
     model_class = model_class_for(formula, frame, options)
     varied = [transitions] if isinstance(transitions, str) else transitions
+    if distributions is USUAL and options.get("cure") and (varied is None or "h1" in varied):
+        distributions = [name for name in USUAL if name != "gompertz"]
     fits, rows = {}, {}
     once = WarnOnce()
     for name, baseline in _named(distributions).items():

@@ -1,7 +1,6 @@
 """The hazards of the gamma and the generalised gamma distributions."""
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import special
@@ -17,7 +16,10 @@ MAX_Q = 8.0
 
 
 class GammaHazard(AcceleratedHazard):
-    """The generalised gamma with Q = sigma."""
+    """The generalised gamma with Q = sigma, and with the same bound.
+
+    With late entry, sigma can run to infinity. Far out, the differences in Q are only noise.
+    """
 
     def __init__(self, window: Window) -> None:
         super().__init__(LogGamma(), window)
@@ -35,6 +37,12 @@ class GammaHazard(AcceleratedHazard):
             return {(0, 0): pairs[0, 0], (0, 1): pairs[0, 1] + q * pairs[0, 2], (1, 1): twice}
 
         return ByRow(free.value, np.array([by_location, by_sigma + q * by_shape]), second)
+
+    def constraints(self) -> tuple[Floats, Floats]:
+        return np.array([[0.0, -1.0]]), np.array([-np.log(MAX_Q)])
+
+    def constraint_name(self, transition: str) -> str:
+        return f"{transition}.log_sigma"
 
 
 class _InUsualTerms(AcceleratedHazard):
@@ -57,7 +65,7 @@ def _log_sd(q: float) -> float:
     """That of W."""
     if abs(q) < 0.1:
         return float(np.log1p(q**2 / 2 + q**4 / 6 - q**8 / 30) / 2)
-    return float(np.log(special.polygamma(1, q**-2) / q**2) / 2)
+    return float(np.log(special.zeta(2, q**-2) / q**2) / 2)
 
 
 def _mean_over_sd(q: float) -> float:
@@ -119,13 +127,13 @@ class GeneralisedGammaHazard(AcceleratedHazard):
             slopes, bends = _usual_slopes(params)
 
             def second() -> dict[tuple[int, int], Floats]:
-                usual, pairs = found.second(), {}
-                for i, j in combinations_with_replacement(range(3), 2):
-                    both = np.outer(slopes[i], slopes[j])
-                    both = both + np.tril(both, -1).T
-                    terms = [both[pair] * values for pair, values in usual.items() if both[pair]]
-                    pairs[i, j] = sum(terms, bends[i, j] @ found.first)
-                return pairs
+                usual = found.second()
+                i, j = np.transpose(list(usual))
+                # Working pairs x usual pairs. A usual pair i < j also stands for its mirror image.
+                chain = slopes[i][:, i] * slopes[j][:, j]
+                chain += (i < j) * slopes[i][:, j] * slopes[j][:, i]
+                values = chain @ np.array(list(usual.values())) + bends[i, j] @ found.first
+                return dict(zip(usual, values, strict=True))
 
             return ByRow(found.value, slopes @ found.first, second)
 

@@ -84,9 +84,10 @@ def _values(w: Floats, q: float) -> tuple[Floats, Floats]:
 
 
 def _around(w: Floats, q: float) -> tuple[Floats, Floats]:
-    """``_values`` at each of the steps from q, as steps x rows."""
-    log_hazards, cumulatives = zip(*(_values(w, q + step) for step in _STEPS), strict=True)
-    return np.array(log_hazards), np.array(cumulatives)
+    """``_values`` at each of the steps from q, as steps x rows. Tied rows share the work."""
+    distinct, place = np.unique(w, return_inverse=True)
+    log_hazards, cumulatives = zip(*(_values(distinct, q + step) for step in _STEPS), strict=True)
+    return np.take(log_hazards, place, axis=1), np.take(cumulatives, place, axis=1)
 
 
 class LogGamma(Standard):

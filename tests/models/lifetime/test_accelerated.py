@@ -191,6 +191,21 @@ def test_a_q_that_the_data_do_not_determine_is_reported():
         assert model.fit().llf == pytest.approx(-209.636, abs=1e-3)
 
 
+def test_a_gamma_shape_that_runs_off_stops_at_its_bound_and_spares_the_other_errors():
+    """From a late entry, a gamma hazard can fall as fast as Pareto's only with a shape below 0."""
+    rng = np.random.default_rng(1)
+    to_b, to_c = 1 + rng.pareto(1.0, 150), 1 + rng.gamma(4, 1, 150)
+    data = pd.DataFrame({"L": 1, "Y": np.minimum(to_b, to_c), "start": "a"})
+    data["to"] = np.where(to_b < to_c, "b", "c")
+    options = {"baseline": "gamma", "transitions": {"a": ["b", "c"]}}
+    model = sc.MultiState.from_formula("Spell(L, Y, start, to) ~ 1", data, **options)
+    with pytest.warns(sc.BoundaryWarning, match="a_to_b.log_sigma: the fit stopped at its bound"):
+        fit = model.fit()
+    assert fit.at_boundary == ["a_to_b.log_sigma"]
+    alone = sc.MultiState.from_formula("Surv(L, Y, to == 'c') ~ 1", data, baseline="gamma").fit()
+    assert_allclose(fit.bse.filter(like="a_to_c"), alone.bse, 1e-4)
+
+
 def test_a_covariate_may_change_at_a_move_but_not_during_a_stay():
     spells = as_spells(cohort(150))
     options = {"id": "id", "baseline": "lognormal", "clock": "markov"}
@@ -244,6 +259,51 @@ class Bent(sc.CustomBaseline):
 
     def log_shape(self, t, a, b):
         return np.sin(a * t) * np.exp(b)
+
+
+class Hump(sc.CustomBaseline):
+    parameters = {"log_peak": 0.0}  # noqa: RUF012
+
+    def __init__(self, power=1.0):
+        self.power = power
+
+    def log_shape(self, t, log_peak):
+        return self.power * np.log(t) - t / np.exp(log_peak)
+
+
+def death_under(baseline, unit=1.0, right="x"):
+    formula, data = f"Surv(Y2 * {unit}, d2) ~ {right}", cohort(200, late=False)
+    return sc.MultiState.from_formula(formula, data, baseline=baseline).fit()
+
+
+def test_a_baseline_of_ones_own_is_loaded_with_its_attributes_and_its_own_shape(
+    tmp_path, monkeypatch
+):
+    fit = death_under(Hump(power=2))
+    fit.save(tmp_path / "fit")
+    log_rate, log_peak, _ = fit.params
+    total = integrate.quad(lambda t: t**2 * np.exp(log_rate - t / np.exp(log_peak)), 0, 3)[0]
+    monkeypatch.setitem(sc.CustomBaseline._defined, "Hump", [Hump])
+    changed = type("Hump", (Hump,), {"log_shape": lambda self, t, log_peak: log_peak * t})
+    found = sc.load(tmp_path / "fit").predict({"x": 0}, [3], "survival")
+    assert_allclose(found, np.exp(-total), 1e-6)
+    monkeypatch.setitem(sc.CustomBaseline._defined, "Hump", [changed])
+    with pytest.raises(ValueError, match="the log_shape that it had"):
+        sc.load(tmp_path / "fit")
+
+
+def test_a_baseline_of_ones_own_is_fitted_in_days_from_starting_values_in_years():
+    years, days = death_under(Hump()), death_under(Hump(), unit=365.25)
+    assert_allclose(days.params, years.params + np.log(365.25) * np.array([-2, 1, 0]), 1e-5)
+
+
+def test_a_baseline_of_ones_own_is_tested_only_against_what_it_is_known_to_contain():
+    hump, constant = death_under(Hump(), right="x + z"), death_under("exponential")
+    assert death_under(Power()).compare_lr_test(constant).df == 1
+    assert hump.compare_lr_test(death_under(Hump())).df == 1
+    for other in (constant, death_under(Hump(power=2))):
+        with pytest.raises(ValueError, match="no special case"):
+            hump.compare_lr_test(other)
 
 
 def test_a_baseline_of_ones_own_is_fitted_saved_and_predicted_as_ours_is(tmp_path, monkeypatch):

@@ -109,12 +109,27 @@ def test_a_share_of_0_is_reported():
         assert model.fit().at_boundary == ["cure.Intercept"]
 
 
+def test_the_usual_distributions_are_compared_without_the_gompertz():
+    options = {"baseline": {"h2": "exponential", "h3": "exponential"}, "clock": "markov"}
+    with expected_warnings():
+        found = sc.compare_distributions(
+            f"{LY} ~ 1", cohort(60, late=False), transitions="h1", cure="1", frailty=None, **options
+        )
+    assert len(found.fits) == 6 and "gompertz" not in found.fits
+
+
+class Fading(sc.CustomBaseline):
+    def log_shape(self, t):
+        return -t
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"baseline": "smooth"}, "leaves the cured share open"),
         ({"baseline": "gompertz"}, "leaves the cured share open"),
         ({"baseline": {"h1": "weibull", "h2": "cox"}}, "cure= does not go with baseline='cox'"),
+        ({"baseline": Fading()}, "a CustomBaseline in h1"),
         ({"frailty_at": "entry"}, "that at the origin"),
         ({"loadings": True}, "cure= does not go with loadings"),
     ],

@@ -73,8 +73,11 @@ def with_cure(
     if not isinstance(cure, str):
         raise TypeError("cure must be a right-hand side, such as 'arm + age', or '1' for none.")
     illness = read_forms(structure, baseline)["h1"]
-    if not isinstance(illness, Exponential | Weibull | AFT | CustomBaseline):
-        check_together({Feature.CURE, Feature.FREE_TAIL})
+    if not isinstance(illness, Exponential | Weibull | AFT):
+        called = {}
+        if isinstance(illness, CustomBaseline):
+            called[Feature.FREE_TAIL] = "a CustomBaseline in h1"
+        check_together({Feature.CURE, Feature.FREE_TAIL}, called)
     return CureStructure(**vars(structure), cure=cure)
 
 
