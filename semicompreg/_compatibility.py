@@ -240,7 +240,6 @@ CONFLICTS = [
             Feature.ADDITIVE,
             Feature.TIME_VARYING,
             Feature.WEIGHTED_INTERVALS,
-            Feature.EXCESS_HAZARD,
             Feature.DASK,
         ],
         cure="Leave out one of them.",

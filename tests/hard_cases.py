@@ -1,7 +1,7 @@
 """Seeded data sets that are hard to fit, each with a model, and a verdict on how its fit ends."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -17,6 +17,10 @@ MODELS = ["exact", "visits", "drop-out", "additive", "multi-state", "discrete", 
 FLEXIBLE = 10_000
 #: From this seed on they are states seen at visits.
 PANEL = 20_000
+#: From this seed on they take these options in turn.
+LIFETIME = 30_000
+LIFETIME_OPTIONS = ["AFT", "excess", "cure", "AFT", "excess", "custom"]
+ACCELERATED = [scr.AFT("weibull"), "lognormal", "loglogistic", "gamma", "gengamma"]
 GRAPHS = [
     {1: [2, 4], 2: [4]},
     {1: [2, 4], 2: [1, 4]},
@@ -27,6 +31,7 @@ GRAPHS = [
 TIMES = ["L", "Y1", "Y2", "last_healthy", "first_ill"]
 EXACT = "Surv3(L, Y1, d1, Y2, d2)"
 VISITS = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2)"
+SPELLS = "Spell(start, stop, from_state, to_state)"
 FRAILTIES = [None, "gamma", "gamma", "inverse-gaussian", "lognormal"]
 
 
@@ -42,15 +47,15 @@ class Case(NamedTuple):
 
 
 class _Draws:
-    def __init__(self, seed: int) -> None:
-        self.name, self.rng = MODELS[seed % len(MODELS)], np.random.default_rng(seed)
+    def __init__(self, seed: int, name: str | None = None) -> None:
+        self.name, self.rng = name or MODELS[seed % len(MODELS)], np.random.default_rng(seed)
         self.exact = self.name not in ("visits", "drop-out")
         self.origin, self.unit = self.pick(0, 0, 0, 65), self.pick(1, 1, 365.25, 3.156e7)
 
     def pick(self, *choices: Any) -> Any:
         return choices[self.rng.integers(len(choices))]
 
-    def cohort(self) -> pd.DataFrame:
+    def cohort(self, further_truth: dict[str, float] | None = None) -> pd.DataFrame:
         """In years. A follow-up of 0.7 censors about 90%, and a rare illness is 20 times rarer."""
         pick, rng = self.pick, self.rng
         n = pick(30, 60, 150, 150, 400, 400, *((1500, 5000) if self.exact else (1000,)))
@@ -67,7 +72,7 @@ class _Draws:
             return scr.simulate_additive(
                 n, truth | {"h2.z": 0.05}, covariates, **design, frailty_mean=0.1
             )
-        truth |= {"h1.x": 0.4, "h2.z": -0.4, "h3.x": 0.2}
+        truth |= {"h1.x": 0.4, "h2.z": -0.4, "h3.x": 0.2} | (further_truth or {})
         for k in range(1, 6 if self.name == "drop-out" else 4):
             truth[f"h{k}.log_kappa"] = -2.3 + rare * (k == 1)
             truth[f"h{k}.log_alpha"] = rng.uniform(-0.3, 0.6)
@@ -178,7 +183,84 @@ def _panel(seed: int) -> Case:
     )
 
 
+class Hump(scr.CustomBaseline):
+    """Its starting value suits times in years, and is far off for those in days or seconds."""
+
+    parameters: ClassVar = {"log_peak": 0.0}
+
+    def log_shape(self, t, log_peak):
+        return np.log(t) - t / np.exp(log_peak)
+
+
+class Bend(scr.CustomBaseline):
+    """The log hazard is quadratic in log time."""
+
+    parameters: ClassVar = {"slope": 0.0, "bend": 0.0}
+
+    def log_shape(self, t, slope, bend):
+        return slope * np.log(t) - np.exp(bend) * np.log(t) ** 2 / 20
+
+
+def _with_population_deaths(draws: _Draws, data: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+    """The cohort and its life table. Some cohorts are healthier than the table, or outlive it."""
+    pick, rng, n = draws.pick, draws.rng, len(data)
+    age = np.full(n, 65.0) if draws.origin else rng.uniform(*pick((20, 50), (50, 85), (80, 98)), n)
+    level = pick(1, 1, 0.3) * np.exp(-10.3 + 0.09 * (age + data.L))
+    death = data.L + np.log1p(0.09 * rng.exponential(size=n) / level) / 0.09
+    data = data.assign(d2=data.d2.mask(death < data.Y2, 1), Y2=data.Y2.clip(upper=death))
+    if draws.exact:
+        data = data.assign(d1=data.d1.mask(death < data.Y1, 0), Y1=data.Y1.clip(upper=death))
+    else:
+        data["d1"] = data.d1.mask(death < data.first_ill, 0)
+        data["first_ill"] = data.first_ill.where(data.d1 == 1)
+        data["last_healthy"] = data.last_healthy.mask(death < data.last_healthy, data.L)
+    data["age"], data["year"] = age - draws.origin, rng.uniform(1970, 2012, n) - draws.origin
+    data["sex"] = rng.choice(["F", "M"], n)
+    unit = "years" if draws.unit == 1 else "days"
+    return data, scr.LifeTable(scr.datasets.load_us_life_table(), year="year", sex="sex", unit=unit)
+
+
+def _lifetime(seed: int) -> Case:
+    """A third of the models with a cured share are of a cohort in which no one is cured."""
+    option = name_of(seed)
+    names = ["exact", "exact", "visits", "exact", "exact" if option == "cure" else "multi-state"]
+    draws = _Draws(seed, names[seed % len(names)])
+    pick = draws.pick
+    has_cure = option == "cure" or (option == "excess" and seed % len(names) == 0)
+    data = draws.cohort(pick({}, {"cure.Intercept": -1}, {"cure.Intercept": 0.5}) if has_cure else {})
+    options = {"frailty": pick(None, *FRAILTIES), "rounding": "exact", "clock": "markov"}
+    if option == "excess":
+        draws.unit = min(draws.unit, 365.25)
+        data, options["expected"] = _with_population_deaths(draws, data)
+    data = draws.spoil(data)
+    options["baseline"] = {
+        "AFT": pick(*ACCELERATED),
+        "excess": pick("smooth", "weibull", "weibull", "gompertz", "piecewise", *ACCELERATED[1:3]),
+        "cure": "weibull",
+        "custom": pick(Hump(), Bend()),
+    }[option]
+    if has_cure:
+        illness = pick("weibull", "weibull", "exponential", *ACCELERATED)
+        options["baseline"] = {"h1": illness, "h2": "weibull", "h3": "weibull"}
+        options["cure"] = pick("1", "z", "x + z")
+    if draws.name == "multi-state":
+        options |= {"id": "id", "transitions": {"healthy": ["ill", "dead"], "ill": "dead"}}
+        return Case(option, scr.MultiState, f"{SPELLS} ~ x + z", _as_spells(data), options)
+    options["clock"] = pick("markov", "semi-markov")
+    if not has_cure:
+        options["frailty_at"] = pick("origin", "origin", "entry")
+    response = EXACT if draws.exact else VISITS
+    return Case(option, scr.IllnessDeath, f"{response} ~ x + z", data, options)
+
+
+def _as_spells(data: pd.DataFrame) -> pd.DataFrame:
+    times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
+    return scr.spells_from_wide(data, times, status, entry="L", id="id")
+
+
 def name_of(seed: int) -> str:
+    if seed >= LIFETIME:
+        return LIFETIME_OPTIONS[seed % len(LIFETIME_OPTIONS)]
     return "panel" if seed >= PANEL else MODELS[seed % len(MODELS)]
 
 
@@ -194,6 +276,8 @@ fixed_batches = patch.multiple(
 
 @fixed_batches
 def make(seed: int) -> Case:
+    if seed >= LIFETIME:
+        return _lifetime(seed)
     if seed >= PANEL:
         return _panel(seed)
     draws = _Draws(seed)
@@ -204,9 +288,7 @@ def make(seed: int) -> Case:
     if draws.name != "discrete":
         options["rounding"] = "exact"
     if draws.name == "multi-state":
-        times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
-        data = scr.spells_from_wide(data, times, status, entry="L", id="id")
-        response = "Spell(start, stop, from_state, to_state)"
+        data, response = _as_spells(data), SPELLS
     kinds = {
         "drop-out": scr.DropoutIllnessDeath,
         "additive": scr.AdditiveIllnessDeath,

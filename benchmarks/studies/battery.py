@@ -1,7 +1,8 @@
 """Fits the hard cases, and checks how each fit ends. The exit status is 1 if any ends badly.
 
 The cases from --first 10000 on have Cox or smooth baselines, and those from 20000 on are states
-seen at visits. With R, the peers that are installed get the cases that they support.
+seen at visits. Those from 30000 on have accelerated failure times, a cured share, a baseline of
+the user's own or a life table. With R, the peers that are installed get the cases that they support.
 """
 
 import argparse

@@ -29,7 +29,7 @@ def _for_peer(case: Case) -> tuple[str, dict[str, object]] | None:
             if settings["spline"] or not options["penalty"]:
                 return "LongitSemiComp", settings | {"origin": options["partition"][0]}
         return None
-    if options["baseline"] != "weibull" or options.keys() & {"groups", "additive"}:
+    if options["baseline"] != "weibull" or options.keys() & {"groups", "additive", "expected"}:
         return None
     markov, frailty = options.get("clock") == "markov", options["frailty"]
     if case.name == "visits" and markov and frailty is None:
