@@ -227,7 +227,9 @@ def _lifetime(seed: int) -> Case:
     draws = _Draws(seed, names[seed % len(names)])
     pick = draws.pick
     has_cure = option == "cure" or (option == "excess" and seed % len(names) == 0)
-    data = draws.cohort(pick({}, {"cure.Intercept": -1}, {"cure.Intercept": 0.5}) if has_cure else {})
+    data = draws.cohort(
+        pick({}, {"cure.Intercept": -1}, {"cure.Intercept": 0.5}) if has_cure else {}
+    )
     options = {"frailty": pick(None, *FRAILTIES), "rounding": "exact", "clock": "markov"}
     if option == "excess":
         draws.unit = min(draws.unit, 365.25)

@@ -26,7 +26,7 @@ def true_values(case: Case, rng: np.random.Generator) -> dict[str, float]:
     lives, seen = live(case, 400_000, rng), recruit(case, 400_000, rng, takes_the_ill=True)
     weight = seen.get("weight", pd.Series(1.0, seen.index))
     truth = {"smr": weight @ seen.d2 / (weight @ (seen.by_table == seen.Y2))}
-    truth["robust smr"] = truth["smr"]
+    truth["widened smr"] = truth["smr"]
     for time in TIMES:
         truth[f"net_survival at {time:g}"] = np.mean(lives.net > time)
         lost = lives.by_table.clip(upper=time) - lives.death.clip(upper=time)
@@ -40,8 +40,8 @@ def intervals(case: Case, data: pd.DataFrame) -> dict[str, tuple[float, float]]:
     cluster = "family" if case["clusters"] else None
     ratio = sc.smr(DEATH, data, cluster=cluster, **options).loc["all"]
     found = {"smr": (ratio.ci_lower, ratio.ci_upper)}
-    ratio = sc.smr(DEATH, data, cluster=cluster or "id", **options).loc["all"]
-    found["robust smr"] = ratio.ci_lower, ratio.ci_upper
+    ratio = sc.smr(DEATH, data, cluster=cluster, interval="widened", **options).loc["all"]
+    found["widened smr"] = ratio.ci_lower, ratio.ci_upper
     functions = {"net_survival": sc.net_survival}
     if not case["entry"]:
         functions["lost"] = sc.years_lost

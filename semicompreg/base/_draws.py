@@ -13,6 +13,7 @@ from semicompreg.inference._functions import Position
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import with_level
 from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
+from semicompreg.reporting._noted import notes_of, with_notes
 from semicompreg.uncertainty._base import UsualFit
 from semicompreg.uncertainty._forecaster import Asked, Scenarios
 from semicompreg.uncertainty._shared_draws import shared_answers
@@ -76,9 +77,10 @@ class Draws(list[Any]):
             first, second = means(scenario), means(reference)
         columns = {"scenario": first.to_numpy().ravel(), "reference": second.to_numpy().ravel()}
         table = pd.DataFrame(columns, with_level(first.index, first.columns, "quantity"))
-        return table.assign(
+        table = table.assign(
             difference=table.scenario - table.reference, ratio=table.scenario / table.reference
         )
+        return with_notes(table, notes_of(first) + notes_of(second))
 
     @showing_progress("Predicting")
     def _at_each(self, job_of: Callable[[UsualFit], Job], asked: Asked) -> pd.DataFrame:
@@ -87,7 +89,7 @@ class Draws(list[Any]):
         def values(fit: UsualFit) -> pd.DataFrame:
             step_done()
             job = job_of(fit)
-            return fit._forecaster.answers(job, asked.average, asked.weights)
+            return with_notes(fit._forecaster.answers(job, asked.average, asked.weights), job.notes)
 
         first = values(self[0])
         answers = np.empty((len(self), *first.shape))
@@ -106,4 +108,5 @@ class Draws(list[Any]):
         rows = first.index.to_frame(index=False).iloc[np.tile(np.arange(len(first)), len(self))]
         rows.insert(0, "draw", np.arange(len(self)).repeat(len(first)))
         index = pd.MultiIndex.from_frame(rows)
-        return pd.DataFrame(answers.reshape(len(index), -1), index, first.columns)
+        frame = pd.DataFrame(answers.reshape(len(index), -1), index, first.columns)
+        return with_notes(frame, notes_of(first))

@@ -234,6 +234,7 @@ class Shell(ABC, Generic[Which]):
             job = fit._forecaster.job(asked.exog, asked.request)
             covariance = fit._forecaster.covariance(job.runs)
             prediction = job.with_errors(asked.average, asked.weights, covariance)
+            prediction.notes = job.notes
             rows = None if asked.average else job.population.index
             shown = self._presentation()
             prediction._captions = shown.prediction_captions(asked.request, asked.exog, rows)

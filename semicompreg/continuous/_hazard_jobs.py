@@ -13,6 +13,7 @@ from semicompreg._util._types import Floats, Frame
 from semicompreg.continuous._accelerated import check_request
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._lifetimes import (
+    lifetime_notes,
     of_covariates,
     over_a_lifetime,
     rates_of_rows,
@@ -134,6 +135,7 @@ def job_in_memory(
     for question, (_, its_population, its_rows) in zip(questions, parts, strict=True):
         if its_rows.population is not None:
             its_rows.population.check_start(question.start, its_population.index)
+    notes = lifetime_notes(structure, request, questions, [part[2].population for part in parts])
     by_transition = zip(*(question.marks for question in questions), strict=True)
     marks = [np.concatenate(times) for times in by_transition]
     stepped = in_runs(wanted, transitions, marks)
@@ -149,10 +151,11 @@ def job_in_memory(
         for question, (_, its_population, its_rows) in zip(questions, parts, strict=True)
     ]
     if histories is None:
+        job = replace(jobs[0], notes=notes)
         if not is_smooth:
-            return jobs[0]
+            return job
         predictor_at = partial(hazards.predictor, estimated={})
-        return replace(jobs[0], repeated=RepeatedJob(questions[0], population, rows, predictor_at))
+        return replace(job, repeated=RepeatedJob(questions[0], population, rows, predictor_at))
     groups = list(histories.groups)
     times = np.unique(histories.times)
     for series in histories.series:
@@ -160,7 +163,8 @@ def job_in_memory(
             jobs.append(_series_job(hazards, working, series, population, rows, request, times))
         first, _ = series.history_at(series.values[0])
         groups.append(HistoryGroup(series.rows, first, asked=np.arange(len(times))))
-    return joined_job(request, population, histories.times, groups, jobs, once)
+    joined = joined_job(request, population, histories.times, groups, jobs, once)
+    return replace(joined, notes=notes)
 
 
 def _series_job(

@@ -1,6 +1,6 @@
 """What a discount or a life table adds to a request for predictions from a model of hazards."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import cast
 
@@ -11,7 +11,8 @@ from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Column
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.life_tables._rates import PopulationRates
-from semicompreg.data.life_tables._table import LifeTable, TimeUnit
+from semicompreg.data.life_tables._table import IN_YEARS, LifeTable, TimeUnit
+from semicompreg.data.registry._dates import OLDEST
 from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._estimands import RelativeSurvival
@@ -60,7 +61,36 @@ def with_unit(spec: Specification[Transition], structure: Structure, request: Re
         resets = structure.all_clocks
         firsts = [t.window.first for k, t in enumerate(spec.transitions) if not resets.get(k)]
         refuse_unless_years(min(firsts, default=0.0), structure.last_time)
-    return request._replace(unit=cast(TimeUnit, unit or "years"))
+    unit = unit or "years"
+    if request.expected is not None and (years := structure.last_time * IN_YEARS[unit]) > OLDEST:
+        raise ValueError(
+            f"With times in {unit}, the fit's follow-up runs to {years:,.0f} years, which no one "
+            "lives. Correct unit=."
+        )
+    return request._replace(unit=cast(TimeUnit, unit))
+
+
+def lifetime_notes(
+    structure: Structure,
+    request: Request,
+    questions: Sequence[Question],
+    populations: Sequence[PopulationRates | None],
+) -> list[str]:
+    """How a discount or a life table reads the times, and which of the table's ends are passed.
+
+    Each question has the rates of its own rows, or None without a table.
+    """
+    ends = [
+        note
+        for question, rates in zip(questions, populations, strict=True)
+        if rates is not None
+        for note in rates.notes_ahead(question.start, question.times.max())
+    ]
+    if not request.discount and all(rates is None for rates in populations):
+        return []
+    years = structure.last_time * IN_YEARS[request.unit or "years"]
+    unit = f"Times are read as {request.unit}, so the fit's follow-up ends at {years:.3g} years."
+    return [unit, *sorted(set(ends))]
 
 
 def rates_of_rows(

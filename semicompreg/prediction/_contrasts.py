@@ -1,5 +1,6 @@
 """The difference and the ratio of two standardised predictions, with their intervals."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from semicompreg._util._types import Column, Floats
 from semicompreg.prediction._covariance import Addend, WorkingCovariance
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import interval, with_level
+from semicompreg.reporting._noted import with_notes
 
 
 class Contrast(NamedTuple):
@@ -27,6 +29,7 @@ class Contrast(NamedTuple):
     relative: Floats
     ceiling: Floats
     labels: pd.MultiIndex
+    notes: Sequence[str]
 
     def table(self, reference: Reference, alpha: float) -> pd.DataFrame:
         columns = contrast_columns(
@@ -38,7 +41,8 @@ class Contrast(NamedTuple):
             reference=reference,
             alpha=alpha,
         )
-        return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, self.labels)
+        raveled = {name: column.ravel() for name, column in columns.items()}
+        return with_notes(pd.DataFrame(raveled, self.labels), self.notes)
 
 
 def compare(
@@ -80,6 +84,7 @@ def compare(
         relative=relative,
         ceiling=jobs[0].ceiling,
         labels=labels,
+        notes=[*jobs[0].notes, *jobs[1].notes],
     )
 
 

@@ -56,6 +56,8 @@ class Job:
     mean_gradient: Callable[[Floats], Floats] | None = None
     #: Any quicker way than a job for each to the answers at many values of the parameters.
     repeated: RepeatedAnswers | None = None
+    #: What is to be shown with the answers.
+    notes: Sequence[str] = ()
 
     @cached_property
     def time_order(self) -> Ints:

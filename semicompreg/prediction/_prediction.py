@@ -1,6 +1,6 @@
 """Estimates with their errors, and intervals that stay in range."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -14,6 +14,7 @@ from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._labels import LabelMap, Labels
 from semicompreg.reporting._notebook import as_html
+from semicompreg.reporting._noted import with_notes
 from semicompreg.reporting._over_time import Quantities, plot_estimates
 
 
@@ -27,8 +28,12 @@ class Prediction:
     ----------
     predicted, se : DataFrame
         A column for each quantity.
+    notes : sequence of str
+        With a life table or a discount: how the times were read, and any end of the table that
+        the estimates pass. They are shown with the estimates.
     """
 
+    notes: Sequence[str] = ()
     _captions = Captions()
     #: For a posterior: draws x rows x quantities.
     _draws: Floats | None = None
@@ -68,7 +73,7 @@ class Prediction:
             name: frame.to_numpy().ravel() for name, frame in zip(names, frames, strict=True)
         }
         index = with_level(self.predicted.index, self.predicted.columns, "quantity")
-        return pd.DataFrame(columns, index)
+        return with_notes(pd.DataFrame(columns, index), self.notes)
 
     def plot(
         self,
@@ -109,6 +114,7 @@ class Prediction:
         """
         frames = self.predicted, *self.conf_int(alpha)
         captions = self._captions.relabelled(labels, time)
+        captions = replace(captions, note=" ".join([captions.note, *self.notes]).strip())
         return plot_estimates(
             frames,
             captions,
@@ -137,7 +143,7 @@ class Prediction:
         captions = self._captions
         title = f"{captions.with_unit(captions.measure)}, with 95% intervals"
         notes = [captions.note] if captions.note else []
-        return as_html(title, self.summary_frame(), notes)
+        return as_html(title, self.summary_frame(), [*notes, *self.notes])
 
 
 def with_level(index: pd.Index, values: ArrayLike, name: str) -> pd.MultiIndex:

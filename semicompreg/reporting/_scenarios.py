@@ -10,6 +10,7 @@ from semicompreg._util._exceptions import check_choice
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels, log_limits
+from semicompreg.reporting._noted import NotedFrame, notes_of
 from semicompreg.reporting._numbers import percent
 from semicompreg.reporting._over_time import Quantities, chosen_quantities, shape_for
 
@@ -67,17 +68,18 @@ class ScenarioPlot(PlotAccessor):
                 ylim=log_limits(curves, 1.0) if is_ratio else None,
             )
             panels.append(panel)
-        return draw_panels(panels, ax, note=captions.note)
+        return draw_panels(panels, ax, note=" ".join([captions.note, *notes_of(frame)]).strip())
 
 
-class ScenarioComparison(pd.DataFrame):
-    """A DataFrame whose ``plot()`` draws the comparison. A part of it is a plain DataFrame."""
+class ScenarioComparison(NotedFrame):
+    """A DataFrame whose ``plot()`` draws the comparison. A part of it has pandas' own plot."""
 
     _metadata = ["_captions", "_alpha"]  # noqa: RUF012
 
     @classmethod
     def _of(cls, frame: pd.DataFrame, captions: Captions, alpha: float) -> Self:
         comparison = cls(frame)
+        comparison.attrs = frame.attrs
         comparison._captions, comparison._alpha = captions, alpha
         return comparison
 

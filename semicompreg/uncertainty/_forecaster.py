@@ -40,6 +40,7 @@ from semicompreg.prediction._job import Job
 from semicompreg.prediction._lifetime import finite_blocks
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request, read_request
+from semicompreg.reporting._noted import with_notes
 from semicompreg.reporting._wide import widen
 
 _RUNS_USED: ContextVar[list[Edges] | None] = ContextVar("runs used", default=None)
@@ -140,7 +141,7 @@ class Forecaster:
                 raise ValueError("For the rows of a Dask frame, leave out wide= and agg_weights=.")
             return job.as_frame(self.covariance(job.runs) if self.fit.undetermined else None)
         frame = self.answers(job, asked.average, asked.weights)
-        return widen(frame, job.population.index) if asked.wide else frame
+        return with_notes(widen(frame, job.population.index) if asked.wide else frame, job.notes)
 
     def answers(self, job: Job, average: bool, weights: Column | None) -> pd.DataFrame:
         """A job's values, with NaN for those that rest on a parameter that is not determined."""

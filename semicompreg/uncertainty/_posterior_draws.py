@@ -13,6 +13,7 @@ from semicompreg._util._types import Column, Floats, Frame
 from semicompreg.inference._functions import ErrorMethod, Estimated, Position
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import Prediction
+from semicompreg.reporting._noted import with_notes
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
 from semicompreg.uncertainty._forecaster import Asked, Scenarios
 from semicompreg.uncertainty._shared_draws import shared_answers
@@ -65,7 +66,7 @@ class PosteriorDraws(Uncertainty[R]):
                 draws = self.at_draws(lambda fit: job_of(fit).values(True, scenarios.weights))
             return draws.reshape(len(draws), -1)
 
-        labels = self.fit._forecaster.contrast(scenarios).labels
+        contrast = self.fit._forecaster.contrast(scenarios)
         first, second = means(scenarios.scenario), means(scenarios.reference)
         with np.errstate(all="ignore"):
             differences = first - second
@@ -83,7 +84,7 @@ class PosteriorDraws(Uncertainty[R]):
                 "ratio_upper": ratio[2],
                 "p_positive": (differences > 0).mean(axis=0),
             }
-        return pd.DataFrame(columns, labels)
+        return with_notes(pd.DataFrame(columns, contrast.labels), contrast.notes)
 
     def estimate(
         self,

@@ -11,6 +11,7 @@ from semicompreg._util._reference import Reference
 from semicompreg.fitting._rubin import pool_cells
 from semicompreg.inference._functions import ErrorMethod, Estimated, with_wald_limits
 from semicompreg.prediction._prediction import Prediction
+from semicompreg.reporting._noted import notes_of, with_notes
 from semicompreg.uncertainty._base import R, Uncertainty
 from semicompreg.uncertainty._delta_method import DeltaMethod
 from semicompreg.uncertainty._forecaster import Asked, Scenarios
@@ -26,7 +27,7 @@ class RubinsRules(Uncertainty[R]):
         with WarnOnce():
             frames = [fit._forecaster.values(asked) for fit in self.fits]
         _check_same_rows(frames)
-        return sum(frames[1:], frames[0]) / len(frames)
+        return with_notes(sum(frames[1:], frames[0]) / len(frames), notes_of(frames[0]))
 
     def prediction(
         self,
@@ -43,7 +44,7 @@ class RubinsRules(Uncertainty[R]):
         frame = pd.DataFrame(mean, first.predicted.index, first.predicted.columns)
         pooled = Prediction(frame, error, first._ceiling)
         pooled._reference = Reference(df)
-        pooled._captions = first._captions
+        pooled._captions, pooled.notes = first._captions, first.notes
         return pooled
 
     def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:

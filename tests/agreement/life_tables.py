@@ -18,6 +18,9 @@ END, VISIT, THETA = 10.0, 1.0, 0.6
 TIMES = [2.0, 6.0]
 #: For h1, and for the excess in h2 and h3: kappa, alpha, and the log hazard ratio of x.
 WEIBULLS = {"h1": (0.1, 1.2, 0.5), "h2": (0.06, 0.9, 0.4), "h3": (0.25, 1.1, -0.3)}
+#: Where some are cured, the others fall ill early, so that the risk has a plateau.
+EARLY = {"h1": (0.5, 1.2, 0.5)}
+CURE = {"cure.Intercept": -0.6, "cure.x": 0.7}
 SPELL_NAMES = {"h1": "healthy_to_ill", "h2": "healthy_to_dead", "h3": "ill_to_dead"}
 PER_YEAR = {"years": 1.0, "days": 365.25, "differences": 365.25}
 
@@ -43,6 +46,10 @@ def population_deaths(people, rng):
     return death
 
 
+def weibulls(case):
+    return WEIBULLS | EARLY if case["cure"] else WEIBULLS
+
+
 def live(case, size, rng):
     """Whole lives: the onset, the death by the excess alone, and that by the table alone."""
     people = pd.DataFrame(
@@ -56,13 +63,16 @@ def live(case, size, rng):
     frailty = rng.gamma(1 / THETA, THETA, size) if case["frailty"] else 1.0
 
     def wait(name, since=0.0):
-        kappa, alpha, effect = WEIBULLS[name]
+        kappa, alpha, effect = weibulls(case)[name]
         risk = frailty * kappa * np.exp(effect * people.x.to_numpy())
         return (since**alpha + rng.exponential(size=size) / risk) ** (1 / alpha)
 
     onset, direct = wait("h1"), wait("h2")
     if case["response"] == "Surv":
         onset = np.full(size, np.inf)
+    if case["cure"]:
+        log_odds = CURE["cure.Intercept"] + CURE["cure.x"] * people.x
+        onset[rng.logistic(size=size) < log_odds] = np.inf
     later = wait("h3", onset) if case["clock"] == "markov" else onset + wait("h3")
     people["onset"] = np.where(onset < direct, onset, np.inf)
     people["net"] = np.where(onset < direct, later, direct)
@@ -144,6 +154,8 @@ class TableStudy:
         options |= {"baseline": case["baseline"], "frailty": case["frailty"]}
         if case["response"] != "Surv":
             options["clock"] = case["clock"]
+        if case["cure"]:
+            options["cure"] = "x"
         model = sc.MultiState if case["response"] in ("Surv", "Spell") else sc.IllnessDeath
         errors = {"cov_type": "cluster", "cov_kwds": {"groups": "family"}}
         return model.from_formula(formula, data, **options).fit(
@@ -164,11 +176,11 @@ class TableStudy:
             names = {"h2": "event_free_to_event"}
         truth = {"log_theta": np.log(THETA)} if self.case["frailty"] else {}
         for key, name in names.items():
-            kappa, alpha, truth[f"{name}.x"] = WEIBULLS[key]
+            kappa, alpha, truth[f"{name}.x"] = weibulls(self.case)[key]
             if self.case["baseline"] == "weibull":
                 truth[f"{name}.log_kappa"] = np.log(kappa / self.per_year**alpha)
                 truth[f"{name}.log_alpha"] = np.log(alpha)
-        return pd.Series(truth)
+        return pd.Series(truth | CURE if self.case["cure"] else truth)
 
 
 def parameters(study, ledger):
@@ -223,6 +235,8 @@ def replica(study, ledger):
     case, fit = study.case, study.fit
     if case["response"] == "visits" or case["weights"] == "sampling" or case["clusters"]:
         return
+    if case["cure"]:
+        return ledger.refuses(fit.simulate, ["cure="])
     names = study.truth.index
     drawn = fit.bootstrap(2, kind="parametric", rng=case.seed).draws[names].iloc[0]
     ledger.near("a replica's parameter", drawn, fit.params[names], LIMIT * fit.bse[names])

@@ -325,6 +325,19 @@ TABLES = {
         # One event for each subject says next to nothing of a frailty.
         meaningless=({"response": "Surv", "frailty": "gamma"},),
     ),
+    "LifeTablesCured": Table(
+        {
+            "cure": [True],
+            "response": ["Surv3", "visits"],
+            "baseline": ["weibull"],
+            "frailty": [None, "gamma"],
+            "clock": CLOCKS,
+            "entry": [None, "origin"],
+            "weights": [None, "sampling"],
+            "clusters": [None, "copies"],
+            "unit": ["years", "days"],
+        }
+    ),
     "Lifetimes": Table(
         {
             "table": ["floor", "in the fit", None],
@@ -358,7 +371,7 @@ def class_of(table):
     return (
         "MultiState"
         if table == "Panel"
-        else table.removesuffix("Defaults").removesuffix("Accelerated")
+        else table.removesuffix("Defaults").removesuffix("Accelerated").removesuffix("Cured")
     )
 
 

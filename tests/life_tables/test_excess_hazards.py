@@ -56,14 +56,19 @@ def given_frailty(person, params):
         free = np.exp(-illness[1] - hazard("h2", onset)[1] - after[1])
         return illness[0] * free * (rate + after[0]) ** person.d2
 
-    seen = 0 if person.d1 else healthy(person.Y2) * (rate + hazard("h2", person.Y2)[0]) ** person.d2
+    def healthy_or_cured(time):
+        return healthy(time) + odds * np.exp(-hazard("h2", time)[1])
+
+    odds = np.exp(params.get("cure.Intercept", -np.inf))
+    death = (rate + hazard("h2", person.Y2)[0]) ** person.d2
+    seen = 0 if person.d1 else healthy_or_cured(person.Y2) * death
     if "well" in person:
         nodes, weights = np.polynomial.legendre.leggauss(60)
         width = (person.found if person.d1 else person.Y2) - person.well
         seen = seen + ill_from(person.well + width * (nodes + 1) / 2) @ weights[:, None] * width / 2
     elif person.d1:
         seen = ill_from(person.Y1)
-    return seen * np.exp(-cumulative_rate(person)), healthy(person.L + 1e-300)
+    return seen * np.exp(-cumulative_rate(person)), healthy_or_cured(person.L + 1e-300)
 
 
 def by_hand(people, params, unit):
@@ -76,7 +81,7 @@ def by_hand(people, params, unit):
     return total
 
 
-@pytest.mark.parametrize("kind", ["exact", "visits", "groups", "loadings", "lognormal"])
+@pytest.mark.parametrize("kind", ["exact", "visits", "groups", "loadings", "lognormal", "cure"])
 def test_the_likelihood_and_its_derivatives(kind):
     people, formula = PEOPLE[:24].assign(family=np.arange(24) // 3), EXACT
     if kind == "visits":
@@ -85,6 +90,7 @@ def test_the_likelihood_and_its_derivatives(kind):
         "groups": {"groups": "family", "frailty_at": "origin"},
         "loadings": {"loadings": True},
         "lognormal": {"baseline": "lognormal"},
+        "cure": {"cure": "1"},
     }.get(kind, {})
     model = sc.IllnessDeath.from_formula(formula, people, **OPTIONS | options)
     values = {"log_kappa": -2, "log_alpha": 0.3, "x": 0.4, "Intercept": 1.0, "log_sigma": 0.1}

@@ -72,6 +72,13 @@ def test_an_abridged_table_has_the_probability_of_dying_within_each_band():
         ({"data": PEOPLE.assign(age=np.nan)}, "is missing in 5 rows"),
         ({"table": US.assign(rate=US.rate / 365.25)}, "per day"),
         ({"table": US.assign(rate=US.rate * 1000)}, "per 1,000"),
+        ({"table": US.assign(rate=US.rate * 100_000)}, "per 100,000"),
+        ({"table": US.query("sex == 'F' and year > 2000").eval("rate = rate * 100")}, "per 100,"),
+        ({"table": US.query("age <= 60").eval("rate = rate / 365.25")}, "per day"),
+        ({"table": US.query("age >= 85").eval("rate = rate / 365.25")}, "per day"),
+        ({"table": US.query("age <= 40").eval("rate = rate * 1000")}, "per 1,000"),
+        ({"table": US.assign(q=US.rate * 1000).drop(columns="rate")}, "per 1,000"),
+        ({"table": US.assign(rate=US.rate.mask(US.age == 109, 1))}, "name the column 'q'"),
         ({"table": US[1:]}, "lacks 1 of its cells"),
         ({"table": pd.concat([US.assign(race=1), US.assign(race=2)])}, "race='race'"),
         ({"race": "race"}, "no column 'race'"),
@@ -95,3 +102,8 @@ def test_follow_up_must_be_possible_and_within_the_table():
     with pytest.warns(DataWarning, match="times are in years"):
         rates_of(unit="days").check_follow_up(zero, zero + 7.5, PEOPLE.index)
     assert not rates_of(age=0, year=1900).check_follow_up(zero + 60, zero + 70, PEOPLE.index)
+
+
+def test_rates_per_month_are_suspect():
+    with pytest.warns(DataWarning, match="far below any population's"):
+        rates_of(US.assign(rate=US.rate / 12))

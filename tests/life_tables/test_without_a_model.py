@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import semicompreg as sc
 
@@ -114,3 +115,42 @@ def test_there_is_no_estimate_without_data():
         assert sc.net_survival(DEATH, data, expected=MONTHS, times=600).se.isna().all().all()
     with pytest.raises(sc.DataError, match="start="):
         sc.years_lost(formula, data, expected=MONTHS)
+
+
+def test_months_that_are_read_as_years_are_refused_by_their_few_deaths():
+    years = sc.LifeTable(US, year="dxyr", sex="sex")
+    short = MGUS.assign(death=MGUS.death * (MGUS.futime <= 24), futime=MGUS.futime.clip(upper=24))
+    short = short.query("age < 75")
+    with pytest.raises(sc.DataError, match=r"deaths where the life table expects.*unit="):
+        sc.smr(DEATH, short, expected=years)
+    with pytest.raises(sc.DataError, match="deaths where the life table expects"):
+        sc.MultiState.from_formula(DEATH, short, expected=years)
+    with pytest.warns(sc.DataWarning, match="deaths where the life table expects"):
+        sc.smr(DEATH, MGUS.assign(death=MGUS.death * (MGUS.id % 9 == 0)), expected=MONTHS)
+    sc.expected_survival(DEATH, MGUS.assign(death=1 * (MGUS.id == 1)), expected=MONTHS, times=12)
+
+
+@pytest.mark.parametrize("function", [sc.smr, sc.net_survival])
+def test_years_that_are_read_as_months_show_in_the_output(function):
+    output = function("Surv(futime / 12, death)", MGUS, expected=MONTHS)
+    assert f"as months, so the mean follow-up is {MGUS.futime.mean() / 144:.3g}" in repr(output)
+
+
+def test_a_widened_interval_has_the_subjects_own_variance_and_is_never_narrower():
+    exact, widened, robust = (
+        sc.smr(DEATH, MGUS, expected=MONTHS, **asked)
+        for asked in ({}, {"interval": "widened"}, {"cluster": "id"})
+    )
+    for table, word in ((exact, "exact"), (widened, "widened by"), (robust, "robust")):
+        assert word in repr(table.round(2))
+    each = MONTHS._rates_of(MGUS.get, MGUS.index, None).cumulative(0, MGUS.futime.to_numpy())
+    scatter = np.sum((MGUS.death - exact.smr.item() * each) ** 2)
+    assert exact.dispersion.item() == pytest.approx(scatter / 963)
+    limits = ["ci_lower", "ci_upper"]
+    # Exact limits allow for about one death more or fewer.
+    np.testing.assert_allclose(widened[limits], robust[limits], rtol=2 / 963)
+    assert exact.pvalue.item() == pytest.approx(
+        2 * stats.poisson.sf(962, each.sum()), rel=1e-6, abs=0
+    )
+    few = [sc.smr(DEATH, MGUS[:4], expected=MONTHS, interval=kind) for kind in ("exact", "widened")]
+    assert few[0].dispersion.item() < 1 and few[0].equals(few[1])

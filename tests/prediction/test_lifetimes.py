@@ -83,6 +83,9 @@ def test_a_discount_is_by_the_year_in_any_unit():
         fit.predict({"z": 1}, 60, **VALUED)
     found = fit.predict({"z": 1}, 60, unit="months", **VALUED)
     np.testing.assert_allclose(found / 12, in_years, 1e-5)
+    slow = model(data.assign(Y1=30 * data.Y1, Y2=30 * data.Y2), "z", Y, frailty=None).fit()
+    with pytest.raises(ValueError, match="which no one lives"):
+        slow.predict(PERSON, 60, unit="months", expected=TABLE)
     with pytest.raises(ValueError, match="labelled as weeks"):
         model(people(), "z", Y).fit().set_labels(time="weeks").predict({"z": 1}, 5, **VALUED)
 
@@ -94,8 +97,11 @@ def test_ages_are_taken_as_years():
     assert fit.predict({"z": 1}, **asked).equals(fit.predict({"z": 1}, unit="years", **asked))
 
 
-def summed_lives(fit, combine, start=0.0, end=40.0, cured=0.0):
-    """The four states' chances for ``PERSON`` on a fine grid, from Weibull hazards."""
+def summed_lives(fit, combine, start=0.0, end=40.0, cured=0.0, log_time=None):
+    """The four states' chances for ``PERSON`` on a fine grid.
+
+    The hazards are Weibull, or accelerated with ``log_time`` as the distribution of that.
+    """
     edges = np.union1d(start + np.geomspace(1e-4, 1, 40), np.arange(start, end + 0.01, 1 / 8))
     middles = (edges[1:] + edges[:-1]) / 2
     cells = US.set_index(["sex", "age", "year"]).rate
@@ -104,6 +110,10 @@ def summed_lives(fit, combine, start=0.0, end=40.0, cured=0.0):
     table = cells[keys].to_numpy() * np.diff(edges)
 
     def cumulative(name, times):
+        if f"{name}.log_sigma" in fit.params:
+            centre = fit.params[[f"{name}.Intercept", f"{name}.z"]].sum()
+            sigma = np.exp(fit.params[f"{name}.log_sigma"])
+            return -log_time.logsf(np.log(np.maximum(times, 1e-300)), centre, sigma)
         log_kappa, log_alpha, z = fit.params[
             [f"{name}.{p}" for p in ("log_kappa", "log_alpha", "z")]
         ]
@@ -130,8 +140,13 @@ def summed_lives(fit, combine, start=0.0, end=40.0, cured=0.0):
 
 @pytest.mark.parametrize(
     ("options", "start"),
-    [({}, 0), ({"expected": TABLE}, 2), ({"cure": "1"}, 2)],
-    ids=["floor", "excess", "cure"],
+    [
+        ({}, 0),
+        ({"expected": TABLE}, 2),
+        ({"cure": "1"}, 2),
+        pytest.param({"cure": "1", "expected": TABLE}, 2, marks=pytest.mark.slow),
+    ],
+    ids=["floor", "excess", "cure", "cure and excess"],
 )
 def test_a_life_table_against_sums_over_a_grid(options, start):
     fit = fitted(**options)
@@ -152,6 +167,45 @@ def test_a_life_table_against_sums_over_a_grid(options, start):
     np.testing.assert_allclose(found.iloc[0], years, 1e-3)
     found = fit.predict(PERSON, **VALUED, **asked)
     np.testing.assert_allclose(found.qaly, years[:2] @ [0.8, 0.5], 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("baseline", "log_time"),
+    [("weibull", None), ("lognormal", stats.norm), ("loglogistic", stats.logistic)],
+)
+def test_a_floor_ends_the_heaviest_tails(baseline, log_time):
+    """With theta = 3 and these shapes, the mean without the floor is infinite."""
+    fit = fitted(baseline=baseline)
+    params = fit.params.copy()
+    params["log_theta"] = np.log(3)
+    params[params.index.str.endswith("log_sigma")] = 0.3
+    fit = fit._at(Position(params.to_numpy(), {}))
+    edges, chances = summed_lives(fit, np.maximum, log_time=log_time)
+    years = (chances[:2, 1:] + chances[:2, :-1]) / 2 @ np.diff(edges)
+    found = fit.predict(PERSON, np.inf, "life_expectancy", expected=TABLE)
+    np.testing.assert_allclose(found[["healthy", "ill"]].iloc[0], years, 1e-3)
+
+
+@pytest.mark.slow
+def test_each_output_says_how_it_read_the_times_and_which_end_of_the_table_it_passed():
+    fit = fitted(expected=TABLE)
+
+    def ends_passed(output):
+        assert "Times are read as years" in repr(output)
+        assert all(note in output._repr_html_() for note in ("read as", "follow-up ends"))
+        return [key for key in ("age", "year") if f"table's last {key}" in repr(output)]
+
+    assert ends_passed(fit.predict(PERSON, 24.5)) == []
+    assert ends_passed(fit.get_prediction(PERSON, 25)) == ["year"]
+    assert ends_passed(fit.predict(PERSON, 32, wide=True).round(2)) == ["age", "year"]
+    early = PERSON | {"year": 1945}  # she is long dead when the table ends
+    assert ends_passed(fit.predict(early, which="life_expectancy")) == ["age"]
+    for source in (fit, fit.draw(2, rng=0)):
+        assert ends_passed(source.compare_scenarios({}, {"age": 105}, PERSON, times=6)) == ["age"]
+    assert ends_passed(fitted().predict(PERSON, 25, expected=TABLE)) == ["year"]
+    assert type(fitted().predict(PERSON, 25)) is pd.DataFrame
+    assert "Times are read as years" in " ".join(str(fit.summary()).split())
 
 
 def test_the_hazards_of_a_fit_with_a_table():
@@ -234,8 +288,9 @@ def test_each_row_has_its_own_age_and_start_and_a_scenario_sets_the_table_too():
     np.testing.assert_allclose(table.scenario, each[1].iloc[0])
 
 
-def test_a_saved_fit_keeps_its_table():
-    fit, file = fitted(expected=TABLE), io.BytesIO()
+@pytest.mark.parametrize("options", [{}, pytest.param({"cure": "1"}, marks=pytest.mark.slow)])
+def test_a_saved_fit_keeps_its_table(options):
+    fit, file = fitted(**options, expected=TABLE), io.BytesIO()
     fit.save(file)
     loaded = type(fit).load(io.BytesIO(file.getvalue()))
     by_rows = fit.predict(people(), 8, average=True)
@@ -246,7 +301,7 @@ def test_draws_together_are_the_draws_one_by_one():
     draws = fitted().draw(12, rng=0)
     table = draws.compare_scenarios({"z": 1}, {"z": 0}, times=[5, 20], **VALUED)
     own = draws[7].compare_scenarios({"z": 1}, {"z": 0}, times=[5, 20], **VALUED)
-    pd.testing.assert_frame_equal(table.loc[7], pd.DataFrame(own[table.columns]), rtol=1e-5)
+    pd.testing.assert_frame_equal(table.loc[7], own[table.columns], rtol=1e-5)
     rows = draws.predict({"z": [0, 1]}, [2, 3])
     pd.testing.assert_frame_equal(rows.loc[3], draws[3].predict({"z": [0, 1]}, [2, 3]), rtol=1e-5)
 

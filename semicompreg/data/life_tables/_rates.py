@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import pdtr
 
-from semicompreg._util._exceptions import DataWarning, ExtrapolationWarning, warn
+from semicompreg._util._exceptions import DataError, DataWarning, ExtrapolationWarning, warn
 from semicompreg._util._notes import Count, Message, Note
-from semicompreg._util._types import Floats, Ints, Rows, Saved
+from semicompreg._util._types import Floats, Ints, Mask, Rows, Saved
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.life_tables._reading import Cells
 from semicompreg.data.registry._dates import OLDEST
@@ -23,6 +24,13 @@ _MUCH_BEYOND = 0.05
 _BRIEF = 0.25
 #: A cumulative hazard that fewer than 1 in 100 people live through.
 _UNLIKELY = 5.0
+#: One that fewer than 1 in 10 million do.
+_UNLIVED = 16.0
+#: Deaths that are surely below the first share of the table's are suspect, and those that are also
+#: below the second are refused. Cohorts of healthy volunteers have about half.
+_FEW_DEATHS, _TOO_FEW_DEATHS = 0.25, 0.1
+#: "Surely" is with a Poisson tail below this.
+_SURE = 1e-6
 #: The inverse of a cumulative hazard is sought within this many years.
 _HORIZON = 1024.0
 
@@ -120,6 +128,27 @@ class PopulationRates:
         self._warn_of_short_table(start, stop)
         return self.notes(stop)
 
+    def check_deaths(
+        self, start: Floats, stop: Floats, dead: Mask, counts: Floats, weights: Floats
+    ) -> None:
+        """Refuse deaths that are far fewer than the table's. ``weights`` include the ``counts``.
+
+        Months that are read as years divide their ratio by more than 12. No ratio is too high to
+        be true, so the opposite mistake cannot be told from a lethal disease.
+        """
+        deaths, expected = float(weights @ dead), weights @ self.cumulative(start, stop)
+        heaviest = np.max(weights / counts)
+        if pdtr(deaths / heaviest, _FEW_DEATHS * expected / heaviest) > _SURE:
+            return
+        message = (
+            f"The data have {Count(deaths, 'death')} where the life table expects {expected:,.0f}. "
+            "Check LifeTable's unit=, that its age= is the age at time 0, and that the response "
+            "has the deaths of all causes. If the cohort is so healthy, lower the table's rates."
+        )
+        if deaths < _TOO_FEW_DEATHS * expected:
+            raise DataError(message)
+        warn(message, DataWarning)
+
     def _warn_of_another_unit(self, start: Floats, stop: Floats) -> None:
         """Warn of follow-up that is possible, but more likely to have been misread."""
         overrun = self.year + stop * self.unit - self.cells.years[1]
@@ -160,20 +189,30 @@ class PopulationRates:
                 ExtrapolationWarning,
             )
 
+    def _ends(self) -> list[tuple[str, Floats]]:
+        """For the last age and the last year: a sentence on it, and when each row passes it."""
+        return [
+            (
+                f"The life table's last {key} is {end - 1:g}. Its rates hold beyond it",
+                (end + _INSTANT - values) / self.unit,
+            )
+            for key, values, end in (
+                ("age", self.age, self.cells.ages[1]),
+                ("year", self.year, self.cells.years[1]),
+            )
+        ]
+
     def notes(self, stop: Floats | float) -> list[Message]:
-        """Which of the table's ends the rows pass by these times."""
-        years = np.asarray(stop) * self.unit - _INSTANT
-        notes: list[Message] = []
-        for key, values, end in (
-            ("age", self.age, self.cells.ages[1]),
-            ("year", self.year, self.cells.years[1]),
-        ):
-            if beyond := int(np.sum(values + years > end)):
-                notes.append(
-                    Note(
-                        f"The life table's last {key} is {end - 1:g}. Its rates hold beyond it in ",
-                        Count(beyond, "row"),
-                        ".",
-                    )
-                )
+        """Which of the table's ends the rows pass by these times, and how many do."""
+        counts = [(text, int(np.sum(passing < stop))) for text, passing in self._ends()]
+        return [Note(f"{text} in ", Count(count, "row"), ".") for text, count in counts if count]
+
+    def notes_ahead(self, start: float, stop: float) -> list[str]:
+        """Which of the table's ends anyone who is alive at ``start`` may pass by ``stop``."""
+        notes = []
+        for text, passing in self._ends():
+            rows = np.flatnonzero(passing < stop)
+            until_then = self.take(rows).cumulative(start, np.maximum(passing[rows], start))
+            if (until_then < _UNLIVED).any():
+                notes.append(f"{text}.")
         return notes

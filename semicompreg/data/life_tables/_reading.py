@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError
+from semicompreg._util._exceptions import DataError, DataWarning, warn
 from semicompreg._util._types import Floats, Frame, Ints
 from semicompreg.data.frames._columns import read_numbers, tidy
 from semicompreg.data.frames._ids import as_word
@@ -22,8 +22,10 @@ YEARS = (1500, 2300)
 _VALUES = {"rate": "rate", "mx": "rate", "q": "q", "qx": "q"}
 #: A table that closes before this age leaves many deaths with no rate.
 _CLOSES = 95
-#: No population's yearly death rate at age 80 is outside these.
-_AT_80 = (0.02, 0.5)
+#: No population's yearly death rate is above this up to age 80, even if it is multiplied a little.
+_HIGHEST = 1.5
+#: Nor is it below this at 80. The logarithm of that bound falls by this for each year younger.
+_LOWEST_AT_80, _AGEING = 0.02, 0.11
 
 
 class Cells(NamedTuple):
@@ -85,6 +87,11 @@ def read_cells(frame: Frame, keys: Sequence[str], by_year: bool) -> Cells:
     if name == "q":
         of_age, values = _rates_from_probabilities(of_age, values)
         ages = of_age.starts
+    elif len(ages) > 1 and (values[:, -1] == 1).all() and (values[:, :-1] < 1).all():
+        raise DataError(
+            "The life table's rate is exactly 1 at its last age, as a probability of dying is. If "
+            "it is one, name the column 'q'. Otherwise leave out that age."
+        )
     _check_scale(of_age, values, name)
     by_age = np.maximum(np.searchsorted(ages, np.arange(ages[-1] + 1), "right") - 1, 0)
     by_date = np.searchsorted(years, np.arange(years[0], years[-1] + 1), "right") - 1
@@ -189,25 +196,31 @@ def _rates_from_probabilities(ages: Bands, q: Floats) -> tuple[Bands, Floats]:
 def _check_scale(bands: Bands, rates: Floats, name: str) -> None:
     """Refuse human mortality that is plainly not per person-year."""
     ages = bands.starts
-    row = np.searchsorted(ages, 80, "right") - 1
-    if row < 1:
-        return
-    by_age = np.median(rates, axis=(0, 2))
-    old = by_age[row]
-    if old > 10 * _AT_80[1]:
+    row = max(int(np.searchsorted(ages, 80, "right")) - 1, 0)
+    by_age = np.median(rates, axis=(0, 2))[: row + 1]
+    if by_age.max() > _HIGHEST:
         raise DataError(
-            f"The life table's rate at age {ages[row]} is {old:g}, which is not per person-year. "
-            "Divide a number per 1,000 or per 100,000 by that."
+            f"The life table's rate at age {ages[by_age.argmax()]} is {by_age.max():g}, which is "
+            "not per person-year. Divide a number per 100, per 1,000 or per 100,000 by that."
         )
-    if ages[row] < 75 or old >= _AT_80[0] or old < 2 * by_age[:row].min():
+    old, lowest = by_age[row], _LOWEST_AT_80 * np.exp(_AGEING * min(ages[row] - 80, 0))
+    is_ageing = np.median(rates, axis=(0, 2)).max() > 2 * by_age.min()
+    if ages[row] < 40 or old >= lowest or not is_ageing:
         return
-    if name == "q" and bands.widths[row] * old >= _AT_80[0]:
+    if name == "q" and bands.widths[row] * old >= lowest:
         raise DataError(
             "The life table's q must be the probability of dying within the whole band of age, "
             "but it seems to be that within a year. Give rate = -log(1 - q) in its place."
         )
-    if _AT_80[0] < old * DAYS_IN_YEAR < _AT_80[1]:
+    found = f"The life table's rate at age {ages[row]} is {old:.2g}"
+    if lowest < old * DAYS_IN_YEAR < 50 * lowest:
         raise DataError(
-            f"The life table's rate at age {ages[row]} is {old:.2g}, which seems to be per day. "
-            f"Multiply it by {DAYS_IN_YEAR}, whatever the unit of the response."
+            f"{found}, which seems to be per day. Multiply it by {DAYS_IN_YEAR}, whatever the "
+            "unit of the response."
+        )
+    if old < lowest / 2:
+        warn(
+            f"{found}, which is far below any population's. It must be of all causes and per "
+            "person-year, whatever the unit of the response.",
+            DataWarning,
         )

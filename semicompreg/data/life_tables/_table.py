@@ -53,7 +53,9 @@ class LifeTable:
     just before it. Ages and dates are taken as exact, so add 0.5 to those in completed years.
 
     Beyond the last age or year the last cell holds, with a note. A label that the table lacks is an
-    error, and so is follow-up before its first age or year, or beyond the age of 125.
+    error, and so is follow-up before its first age or year, or beyond the age of 125. So are deaths
+    under a tenth of the table's, beyond chance. No check can find every wrong `unit`, so each
+    result says how it read the times.
 
     Examples
     --------
@@ -137,13 +139,16 @@ class LifeTable:
         return table
 
     def _years_in_unit(self, time_unit: str | None) -> float:
-        """The length of the response's unit. ``time_unit`` is "days" for time differences."""
+        return IN_YEARS[self._unit_of(time_unit)]
+
+    def _unit_of(self, time_unit: str | None) -> str:
+        """The name of the response's unit. ``time_unit`` is "days" for time differences."""
         if time_unit and self._unit not in (None, time_unit):
             raise DataError(
                 f"The life table has unit={self._unit!r}, but the response's times are time "
                 f"differences, which are read as {time_unit}. Leave out unit=."
             )
-        return IN_YEARS[time_unit or self._unit or "years"]
+        return time_unit or self._unit or "years"
 
     def _rates_of(
         self, column: ColumnReader, index: pd.Index, time_unit: str | None

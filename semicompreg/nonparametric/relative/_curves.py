@@ -26,16 +26,7 @@ from semicompreg.reporting._captions import RiskSet
 _DEFAULT_TIMES = 101
 
 
-class TableCurves(Prediction):
-    """Estimates with notes on the life table."""
-
-    notes: list[str]
-
-    def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self.notes])
-
-
-class _Differences(TableCurves):
+class _Differences(Prediction):
     """Estimates that may be negative, so that their intervals are symmetric."""
 
     def _limits(self, margin: Floats) -> tuple[Floats, Floats]:
@@ -49,13 +40,19 @@ class CurveMethod(NamedTuple):
     measure: str
     #: Whether it is of those who are under observation at the start, and no later entrants.
     is_landmark: bool
+    uses_deaths: bool = True
     ceiling: float = np.inf
-    result_type: type[TableCurves] = TableCurves
+    result_type: type[Prediction] = Prediction
 
 
 NET_SURVIVAL = CurveMethod(pohar_perme, ["net_survival"], "Net survival", is_landmark=False)
 EXPECTED_SURVIVAL = CurveMethod(
-    ederer_survival, ["expected_survival"], "Expected survival", is_landmark=True, ceiling=1.0
+    ederer_survival,
+    ["expected_survival"],
+    "Expected survival",
+    is_landmark=True,
+    uses_deaths=False,
+    ceiling=1.0,
 )
 YEARS_LOST = CurveMethod(
     lost_years, ["expected", "observed", "lost"], "Years", True, result_type=_Differences
@@ -69,7 +66,7 @@ def curves_by_group(
     rates: PopulationRates,
     times: Times | None,
     start: float,
-) -> TableCurves:
+) -> Prediction:
     seen.require_fixed_groups()
     start = read_time(in_time_unit(start, "start", seen.time_unit), "start")
     if method.is_landmark:
@@ -95,13 +92,7 @@ def curves_by_group(
         grid.max() if method.is_landmark else np.minimum(sample.histories.exit[used], grid.max())
     )
     notes: list[Message] = rates.take(used).notes(reach)
-    captions = replace(
-        seen.captions,
-        routes={},
-        measure=method.measure,
-        every_step=times is None,
-        note=" ".join(map(str, notes)),
-    )
+    captions = replace(seen.captions, routes={}, measure=method.measure, every_step=times is None)
     ceiling = np.full(len(grid), method.ceiling)
     result = joined_groups(method.result_type, seen, groups, grid, ceiling, captions)
     if method.is_landmark:  # what the table expects does not rest on who is still at risk

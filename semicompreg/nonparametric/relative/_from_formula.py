@@ -1,10 +1,10 @@
 """The comparisons of a cohort with its population."""
 
-from typing import Unpack
+from typing import Unpack, get_args
 
 import pandas as pd
 
-from semicompreg._util._exceptions import check_alpha
+from semicompreg._util._exceptions import check_alpha, check_choice
 from semicompreg._util._types import Frame, Saved, Times
 from semicompreg.data.life_tables._table import LifeTable, read_expected
 from semicompreg.data.samples._population import rates_of_sample
@@ -18,8 +18,9 @@ from semicompreg.nonparametric.relative._curves import (
     CurveMethod,
     curves_by_group,
 )
-from semicompreg.nonparametric.relative._smr import mortality_ratio
+from semicompreg.nonparametric.relative._smr import INTERVAL_NOTES, Interval, mortality_ratio
 from semicompreg.prediction._prediction import Prediction
+from semicompreg.reporting._noted import with_notes
 
 
 def smr(
@@ -28,6 +29,7 @@ def smr(
     *,
     expected: LifeTable,
     alpha: float = 0.05,
+    interval: Interval = "exact",
     **options: Unpack[RowOptions],
 ) -> pd.DataFrame:
     """The standardised mortality ratio: the deaths seen, over those that a life table expects.
@@ -41,31 +43,36 @@ def smr(
         The population's mortality, and the data's columns that match each subject to it.
     alpha : float
         One minus the intervals' coverage.
+    interval : {"exact", "widened"}
+        That of a Poisson count, or the same widened by any dispersion above 1.
 
     Returns
     -------
     DataFrame
-        By any groups, with ``observed``, ``expected``, ``smr``, ``ci_lower``, ``ci_upper`` and the
-        ``pvalue`` for a ratio of 1. ``attrs["notes"]`` says if follow-up outlasts the table.
+        By any groups, with ``observed``, ``expected``, ``smr``, ``ci_lower``, ``ci_upper``, the
+        ``pvalue`` for a ratio of 1, and the ``dispersion``: the variance that the subjects show,
+        over the Poisson one. It prints its ``attrs["notes"]``, which name the intervals and the
+        unit of time, and say if follow-up outlasts the table.
 
     Notes
     -----
-    Intervals are exact for a Poisson count, which takes everyone's hazard to be one multiple of the
-    table's. With `weights` or `cluster` they are robust ones on the log scale. Where the ratio is
-    far higher in the young than in the old, give each subject's id as `cluster` to get those.
+    The exact interval takes everyone's hazard to be one multiple of the table's. Where the ratio is
+    far higher in the young than in the old, the dispersion is above 1 and that interval is too
+    narrow. With `weights` or `cluster` the intervals are always robust ones on the log scale.
     Sampling weights enter the ratio, and not the counts.
     """
     arguments = dict(locals())
     check_alpha(alpha)
+    check_choice("interval", interval, get_args(Interval))
     sample, seen = observe_sample(arguments)
-    rates, notes = rates_of_sample(sample, expected)
+    rates, notes = rates_of_sample(sample, expected, seen.graph)
     groups = dict(FollowedRows.by_group(seen, rates))
     index = pd.Index(["all"]) if seen.by.columns.empty else index_of_groups(seen, list(groups))
     if isinstance(index, pd.MultiIndex) and index.nlevels == 1:
         index = index.get_level_values(0)
-    table = pd.DataFrame([mortality_ratio(cohort, alpha) for cohort in groups.values()], index)
-    table.attrs["notes"] = list(map(str, notes))
-    return table
+    kind = "robust" if seen.units.robust else interval
+    rows = [mortality_ratio(cohort, alpha, kind) for cohort in groups.values()]
+    return with_notes(pd.DataFrame(rows, index), [INTERVAL_NOTES[kind], *map(str, notes)])
 
 
 def net_survival(
@@ -91,8 +98,8 @@ def net_survival(
     Returns
     -------
     Prediction
-        With the quantity ``net_survival``, and intervals on the log scale. Its ``notes`` say if
-        follow-up outlasts the table.
+        With the quantity ``net_survival``, and intervals on the log scale. Its ``notes`` name the
+        unit of time, and say if follow-up outlasts the table.
 
     Notes
     -----
@@ -156,5 +163,8 @@ def years_lost(
 def _curves(method: CurveMethod, arguments: Saved) -> Prediction:
     table = read_expected(arguments["expected"])
     sample, seen = observe_sample(arguments)
-    rates, _ = rates_of_sample(sample, table)
-    return curves_by_group(method, sample, seen, rates, arguments["times"], arguments["start"])
+    graph = seen.graph if method.uses_deaths else None
+    rates, (unit_note, *_) = rates_of_sample(sample, table, graph)
+    curves = curves_by_group(method, sample, seen, rates, arguments["times"], arguments["start"])
+    curves.notes = [str(unit_note), *curves.notes]
+    return curves

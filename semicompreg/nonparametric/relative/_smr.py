@@ -1,30 +1,44 @@
-"""Standardised mortality ratios."""
+"""Standardised mortality ratios.
+
+The deaths have a Poisson count's variance if everyone's hazard is one multiple of the table's.
+Otherwise the ratio also varies with who is sampled, and with how long they live. The *dispersion*
+is the variance that the subjects show, over the Poisson one.
+"""
+
+from typing import Literal
 
 import numpy as np
 from scipy import stats
 
 from semicompreg.nonparametric.relative._cohort import FollowedRows
 
+Interval = Literal["exact", "widened"]
+INTERVAL_NOTES = {
+    "exact": "The intervals are exact for a Poisson count. They are too narrow where the "
+    "dispersion is well above 1, so then give interval='widened'.",
+    "widened": "The intervals are those of a Poisson count, widened by any dispersion above 1.",
+    "robust": "The intervals are robust ones, for the weights or the clusters.",
+}
 
-def mortality_ratio(cohort: FollowedRows, alpha: float) -> dict[str, float]:
-    """One group's row of the table."""
+
+def mortality_ratio(cohort: FollowedRows, alpha: float, interval: str) -> dict[str, float]:
+    """One group's row of the table. ``interval`` is a key of ``INTERVAL_NOTES``."""
     cumulative = cohort.rates.cumulative(cohort.entry, cohort.exit)
     deaths, expected = float(cohort.counts @ cohort.dead), float(cohort.counts @ cumulative)
     with np.errstate(all="ignore"):
         ratio = (cohort.weights @ cohort.dead) / (cohort.weights @ cumulative)
-        if cohort.units.robust and deaths:
-            influence = (cohort.dead - ratio * cumulative) / (cohort.weights @ cohort.dead)
-            error = float(np.linalg.norm(cohort.units.totals(cohort.row) @ influence))
-            # One unit alone has no scatter, and so no interval.
-            error = error if error > 1e-9 else np.nan
+        influence = (cohort.dead - ratio * cumulative) / (cohort.weights @ cohort.dead)
+        error = float(np.linalg.norm(cohort.units.totals(cohort.row) @ influence))
+        # One unit alone has no scatter.
+        error = error if error > 1e-9 else np.nan
+        dispersion = deaths * error**2
+        if interval == "robust" and deaths:
             reference = cohort.units.reference
             lower, upper = ratio * np.exp(np.array([-1, 1]) * reference.critical(alpha) * error)
             pvalue = float(reference.pvalue(np.log(ratio) / error))
         else:
-            lower = stats.gamma.ppf(alpha / 2, deaths) / expected if deaths else 0.0
-            upper = stats.gamma.isf(alpha / 2, deaths + 1) / expected
-            tails = stats.poisson.cdf(deaths, expected), stats.poisson.sf(deaths - 1, expected)
-            pvalue = min(2 * min(tails), 1.0)
+            scale = np.fmax(dispersion, 1.0) if interval == "widened" else 1.0
+            lower, upper, pvalue = _of_poisson_count(deaths / scale, expected / scale, alpha)
     return {
         "observed": round(deaths),
         "expected": expected,
@@ -32,4 +46,14 @@ def mortality_ratio(cohort: FollowedRows, alpha: float) -> dict[str, float]:
         "ci_lower": lower,
         "ci_upper": upper,
         "pvalue": pvalue,
+        "dispersion": dispersion,
     }
+
+
+def _of_poisson_count(count: float, expected: float, alpha: float) -> tuple[float, float, float]:
+    """The exact limits of the ratio, and the p-value for 1. The count need not be whole."""
+    lower = stats.gamma.ppf(alpha / 2, count) / expected if count else 0.0
+    upper = stats.gamma.isf(alpha / 2, count + 1) / expected
+    at_most = stats.gamma.sf(expected, count + 1)
+    at_least = stats.gamma.cdf(expected, count) if count else 1.0
+    return lower, upper, min(2 * at_most, 2 * at_least, 1.0)
