@@ -126,7 +126,7 @@ def test_months_that_are_read_as_years_are_refused_by_their_few_deaths():
     with pytest.raises(sc.DataError, match="deaths where the life table expects"):
         sc.MultiState.from_formula(DEATH, short, expected=years)
     with pytest.warns(sc.DataWarning, match="deaths where the life table expects"):
-        sc.smr(DEATH, MGUS.assign(death=MGUS.death * (MGUS.id % 9 == 0)), expected=MONTHS)
+        sc.smr(DEATH, MGUS.assign(death=MGUS.death * (MGUS.id % 12 == 0)), expected=MONTHS)
     sc.expected_survival(DEATH, MGUS.assign(death=1 * (MGUS.id == 1)), expected=MONTHS, times=12)
 
 
