@@ -17,7 +17,7 @@ _OPEN = re.compile(r"\+|over|older|above|inf", re.IGNORECASE)
 _WIDEST = 10
 
 
-class Bands(NamedTuple):
+class YearBands(NamedTuple):
     #: The whole year at which each begins, in order.
     starts: Ints
     #: The last number in each one's label: NaN if it has none, and infinite for such as 85+.
@@ -44,7 +44,7 @@ class Bands(NamedTuple):
 
 def read_bands(
     codes: Ints, words: list[str], index: pd.Index, name: str, limits: tuple[int, int]
-) -> Bands:
+) -> YearBands:
     """The bands of the rows whose labels have these ``codes`` among the ``words``."""
     starts, ends = np.array([*map(_limits_of, words), (np.nan, np.nan)])[codes].T
     is_valid = (starts == np.round(starts)) & (limits[0] <= starts) & (starts <= limits[1])
@@ -55,7 +55,7 @@ def read_bands(
         "Give the year at which each band begins, as a number or as a label such as 60-64 or 85+.",
     )
     distinct, firsts, of_row = np.unique(starts, return_index=True, return_inverse=True)
-    bands = Bands(distinct.astype(int), ends[firsts], of_row)
+    bands = YearBands(distinct.astype(int), ends[firsts], of_row)
     _refuse_gaps(bands, name)
     return bands
 
@@ -73,7 +73,7 @@ def _limits_of(word: str) -> tuple[float, float]:
     return start, float(match[2]) if match[2] and float(match[2]) >= start else np.nan
 
 
-def _refuse_gaps(bands: Bands, name: str) -> None:
+def _refuse_gaps(bands: YearBands, name: str) -> None:
     """A band that is missing would get the rate of the one before it."""
     starts, ends = bands.starts[:-1], bands.stated_ends[:-1]
     widths = np.diff(bands.starts)

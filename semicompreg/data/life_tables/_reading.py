@@ -12,7 +12,7 @@ from semicompreg.data.frames._columns import read_numbers, tidy
 from semicompreg.data.frames._ids import as_word
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._table import Table
-from semicompreg.data.life_tables._bands import Bands, read_bands
+from semicompreg.data.life_tables._bands import YearBands, read_bands
 from semicompreg.data.life_tables._grid import RateGrid
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST
 
@@ -57,7 +57,7 @@ def read_cells(frame: Frame, keys: Sequence[str], by_year: bool) -> Cells:
     if not len(table.index):
         raise DataError("The life table has no rows.")
     of_age = _bands_of(table[columns["age"]], "age", (0, OLDEST + 25))
-    of_year = Bands(np.zeros(1, dtype=int), np.full(1, np.nan), np.zeros_like(of_age.of_row))
+    of_year = YearBands(np.zeros(1, dtype=int), np.full(1, np.nan), np.zeros_like(of_age.of_row))
     if "year" in columns:
         of_year = _bands_of(table[columns["year"]], "year", YEARS)
     elif by_year:
@@ -115,12 +115,12 @@ def _by_plain_name(table: Table, keys: Sequence[str]) -> dict[str, str]:
     return found
 
 
-def _span(years: Bands) -> tuple[float, float]:
+def _span(years: YearBands) -> tuple[float, float]:
     """The dates that the table covers. A table of one year serves for all the earlier ones too."""
     return float(years.starts[0]) if len(years.starts) > 1 else -np.inf, years.end
 
 
-def _bands_of(column: pd.Series, name: str, limits: tuple[int, int]) -> Bands:
+def _bands_of(column: pd.Series, name: str, limits: tuple[int, int]) -> YearBands:
     if pd.api.types.is_datetime64_any_dtype(column.dtype):
         column = column.dt.year
     codes, words = read_words(column, name)
@@ -174,7 +174,7 @@ def _read_values(column: pd.Series, name: str) -> Floats:
     return values
 
 
-def _rates_from_probabilities(ages: Bands, q: Floats) -> tuple[Bands, Floats]:
+def _rates_from_probabilities(ages: YearBands, q: Floats) -> tuple[YearBands, Floats]:
     """The ages and their rates. A q of 1 only closes a table, so the age before it holds on."""
     closing = ages.starts[(q == 1).any(axis=(0, 2))]
     if len(closing) and closing[0] < max(_CLOSES, ages.starts[0] + 1):
@@ -193,7 +193,7 @@ def _rates_from_probabilities(ages: Bands, q: Floats) -> tuple[Bands, Floats]:
     ]
 
 
-def _check_scale(bands: Bands, rates: Floats, name: str) -> None:
+def _check_scale(bands: YearBands, rates: Floats, name: str) -> None:
     """Refuse human mortality that is plainly not per person-year."""
     ages = bands.starts
     row = max(int(np.searchsorted(ages, 80, "right")) - 1, 0)
