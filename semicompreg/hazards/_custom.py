@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, product
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +15,8 @@ from semicompreg.hazards._log_grid import LogGrid
 
 #: The step of the differences in a parameter.
 _STEP = 1e-3
+#: Ranges of a starting log hazard over the follow-up.
+_MODERATE_RANGE, _ABSURD_RANGE = 5.0, 100.0
 #: The limits of the log hazard. The lower is far away, so that a poor start still has a slope.
 _LOWEST, _HIGHEST = -1e8, 400.0
 #: The times at which a shape is recognised.
@@ -140,11 +142,29 @@ class _CustomHazard(Hazard):
 
     def constant(self, rate: float) -> Floats:
         """The starting values, with this mean rate. At any one time their shape may be far off."""
-        start = np.array([0.0, *self._baseline.parameters.values()])
+        start = self._usable(np.array([0.0, *self._baseline.parameters.values()]))
         first, last, _ = self._window
         edges = first + (last - first) * np.linspace(0, 1, 201) ** 3
         log_shapes = self._log_hazard(start, (edges[1:] + edges[:-1]) / 2)
         start[0] = np.log(rate) - logsumexp(log_shapes, b=np.diff(edges) / (last - first))
+        return start
+
+    def _usable(self, start: Floats) -> Floats:
+        """The start; or, if it suits another unit of time, the nearest with a moderate shape."""
+        first, last, typical = self._window
+        times = np.geomspace(max(first, typical / 4), last, 9)
+
+        def log_range(params: Floats) -> float:
+            given = dict(zip(self.names[1:], params[1:], strict=True))
+            with np.errstate(all="ignore"):
+                return float(np.ptp(np.asarray(self._baseline.log_shape(times, **given))))
+
+        if log_range(start) < _ABSURD_RANGE:
+            return start
+        for size, direction, sign in product(range(1, 30), np.eye(len(start))[1:], (1, -1)):
+            moved: Floats = start + sign * size * direction
+            if log_range(moved) < _MODERATE_RANGE:
+                return moved
         return start
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from hard_cases import FLEXIBLE, OTHER_LIMIT, SOUND, judge, make
-from helpers import expected_warnings, text
+from hard_cases import FLEXIBLE, LIFETIME, OTHER_LIMIT, SOUND, Hump, judge, make
+from helpers import Y, cohort, expected_warnings, model, text
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import semicompreg as sc
@@ -14,7 +14,14 @@ from semicompreg.optimize._constraints import lowest
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 
 
-@pytest.mark.parametrize("seed", [*range(8, 22), *(FLEXIBLE + j for j in (8, 9, 11, 12, 13, 14))])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *range(8, 22),
+        *(FLEXIBLE + j for j in (8, 9, 11, 12, 13, 14)),
+        *range(LIFETIME + 1, LIFETIME + 10),
+    ],
+)
 @pytest.mark.slow
 def test_a_slice_ends_soundly(seed):
     assert judge(seed).end in SOUND
@@ -104,3 +111,16 @@ def test_smooth_baselines_without_a_maximum_give_way_to_weibull_ones():
     assert set(built.baselines.values()) == {sc.Weibull()}
     assert result.converged and "so Weibull ones were fitted" in text(result)
     assert result.llf > -402  # on the other clock, the highest peak is at -402.09
+
+
+def test_a_custom_start_that_suits_years_serves_for_seconds():
+    data = cohort(150, late=False)
+    seconds = data.assign(Y1=3e7 * data.Y1, Y2=3e7 * data.Y2)
+    by_year, by_second = (
+        model(
+            frame, "z", Y, baseline={"h1": Hump(), "h2": "weibull", "h3": "weibull"}, frailty=None
+        ).fit()
+        for frame in (data, seconds)
+    )
+    shift = by_second.params["h1.log_peak"] - by_year.params["h1.log_peak"]
+    assert shift == pytest.approx(np.log(3e7), abs=1e-4)
