@@ -18,6 +18,7 @@ from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.likelihood._equation import Equation
+from semicompreg.optimize._algebra import principal_axes
 
 #: The limits of Vehtari et al. (2021): the most R-hat, and the least effective size for each chain.
 _R_HAT, _SIZE = 1.01, 100
@@ -74,7 +75,7 @@ class SamplerTarget:
         for j in self._variances:
             centre[j] = self.mode.params[j]
             back[:, j] = np.eye(len(centre))[j]
-        variances, axes = np.linalg.eigh(back.T @ self.mode.covariance @ back)
+        variances, axes = principal_axes(back.T @ self.mode.covariance @ back)
         # The directions that the constraints fix have no variance, so they come first.
         constraints = self.fitter.spec.constraints
         free = slice(len(constraints.rows) if constraints else 0, None)

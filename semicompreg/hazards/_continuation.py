@@ -62,7 +62,8 @@ class Continuation:
 
     def _trend(self, params: Floats) -> tuple[Floats, Floats]:
         """Rows and a constant, which near these parameters give the last value, b and c."""
-        if self._rising[2] @ params > 0:
+        trend = self._rising @ params
+        if trend[2] > 0 and self._to_power[1] @ trend > _STEEPEST_FALL:
             return self._rising, np.zeros(3)
         if self._falling[1] @ params > _STEEPEST_FALL:
             return self._falling, np.zeros(3)

@@ -20,6 +20,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import places_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.inference._bootstrap import percentile_interval
+from semicompreg.optimize._algebra import principal_axes
 from semicompreg.optimize._constraints import Constraints
 from semicompreg.prediction._covariance import WorkingCovariance
 from semicompreg.prediction._prediction import with_level
@@ -62,7 +63,7 @@ class NormalApproximation:
         covariance = self.spread.covariance
         scales = np.sqrt(np.diag(covariance).clip(0))
         units = np.where(scales > 0, scales, 1.0)
-        variances, directions = np.linalg.eigh(covariance / np.outer(units, units))
+        variances, directions = principal_axes(covariance / np.outer(units, units))
         kept = variances > 1e-12
         return (directions[:, kept] * np.sqrt(variances[kept])).T * scales
 

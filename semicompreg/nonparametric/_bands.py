@@ -9,6 +9,7 @@ from scipy import stats
 
 from semicompreg._util._types import Floats, Mask
 from semicompreg.nonparametric._group_curves import GroupCurves
+from semicompreg.optimize._algebra import principal_axes
 
 #: The most times that the largest is taken over. Neighbours among more are nearly alike.
 _TIMES = 500
@@ -52,7 +53,7 @@ def pointwise_levels(curves: GroupCurves, times: Floats, steady: Mask, alpha: fl
         terms = influences[steady[kept, column], column]
         if len(terms) > 1:
             terms /= np.linalg.norm(terms, axis=1, keepdims=True)
-            variances, axes = np.linalg.eigh(terms @ terms.T)
+            variances, axes = principal_axes(terms @ terms.T)
             root = axes * np.sqrt(variances.clip(0))
             largest = np.abs(root @ rng.standard_normal((len(root), _DRAWS))).max(axis=0)
             levels[column] = min(2 * stats.norm.sf(np.quantile(largest, 1 - alpha)), alpha)

@@ -28,7 +28,7 @@ class Cut(NamedTuple):
     left: Mask
 
 
-class Residuals(NamedTuple):
+class LogRankTerms(NamedTuple):
     """Each subject's part in a log-rank test, over some stretch of time."""
 
     values: Floats
@@ -122,7 +122,7 @@ class CensoringGroups:
                 return cut
         return None
 
-    def _halves(self, process: RiskSets, rows: Ints) -> list[Residuals]:
+    def _halves(self, process: RiskSets, rows: Ints) -> list[LogRankTerms]:
         """For each half of the time, every subject's residual, its variance, and expected count."""
         sets = process.among(rows)
         weights, counts = self.weights[rows], self.counts[rows]
@@ -141,7 +141,7 @@ class CensoringGroups:
             seen[sets.event] = within[sets.slot]
             expected = sets.over_spells(hazard * within)
             variance = sets.over_spells(hazard * (1 - hazard) * within) * weights**2 / counts
-            halves.append(Residuals(weights * (seen - expected), variance, counts * expected))
+            halves.append(LogRankTerms(weights * (seen - expected), variance, counts * expected))
         return halves
 
 
@@ -154,7 +154,7 @@ def _best_sum(covariates: Floats, residuals: Floats, weights: Floats) -> Floats:
 
 def _best_of(
     bins: Ints,
-    tests: list[list[Residuals]],
+    tests: list[list[LogRankTerms]],
     limits: list[tuple[Floats, int]],
     threshold: float,
 ) -> Cut:

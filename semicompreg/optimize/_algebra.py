@@ -36,3 +36,14 @@ def solve_information(information: Floats, right: Floats, negligible: float) -> 
     if factor is None:
         return np.linalg.lstsq(information, right, rcond=negligible)[0]
     return solve_with(factor, right)
+
+
+def principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues, and the eigenvectors as columns.
+
+    The signs that LAPACK gives them depend on the processor. These do not, so a seed gives the
+    same draws on any machine.
+    """
+    variances, axes = np.linalg.eigh(covariance)
+    irregular = np.sqrt(np.arange(2, len(axes) + 2))
+    return variances, axes * np.where(irregular @ axes < 0, -1.0, 1.0)

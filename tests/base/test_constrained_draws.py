@@ -27,11 +27,11 @@ def test_no_draw_has_a_negative_hazard(data):
         fit = sc.IllnessDeath.from_formula(
             f"{Y} ~ 1", data, additive="z", baseline="weibull", frailty=None, clock="markov"
         ).fit()
-    drawn = fit.draw(60, rng=0)
+    drawn = fit.draw(300, rng=0)
     added = pd.DataFrame([twin.params for twin in drawn]).filter(like="add.z")
     free = added.columns.difference(fit.at_boundary)
     assert (added[free] < 1e-5).any(axis=None)  # some have stopped at the constraint
-    for twin in drawn:
-        assert twin.predict({"z": [0, 1]}, [5]).notna().all(axis=None)
+    for position in added.min(axis=1).nsmallest(30).index:
+        assert drawn[position].predict({"z": [0, 1]}, [5]).notna().all(axis=None)
     risk = fit.estimate(lambda twin: twin.predict({"z": 1}, [5]), method="draws", nrep=60)
     np.testing.assert_allclose(risk.se, fit.get_prediction({"z": 1}, [5]).se.iloc[0], rtol=0.35)

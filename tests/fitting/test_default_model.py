@@ -89,12 +89,15 @@ class TestBaseline:
         right = np.log(10) - 0.5 + 0.5 * np.log(later / 10)
         np.testing.assert_allclose(hazard.log_rates(params, later)[0], right, atol=0.01)
 
-    def test_a_steep_fall_leaves_no_one_alive_for_ever(self):
+    @pytest.mark.parametrize("c", [-0.01, 0, 0.01])
+    def test_a_steep_fall_goes_on_as_a_gentle_one(self, c):
         hazard = TrendingHazard(self.KNOTS)
-        params = self.coefficients(hazard, lambda t: -1.5 * np.log(t))
+        params = self.coefficients(hazard, lambda t: -1.5 * np.log(t) + c * t)
         later = np.array([40, 1e3])
-        right = -1.5 * np.log(10) - 0.5 * np.log(later / 10)
+        right = -1.5 * np.log(10) + 10 * c - 0.5 * np.log(later / 10)
         np.testing.assert_allclose(hazard.at(later)(params).value, right, atol=0.01)
+
+    def test_a_steep_fall_leaves_no_one_alive_for_ever(self):
         data = read("ebmt4").rename(columns={"rel.s": "d1", "srv.s": "d2"})
         with expected_warnings():
             result = default(data, "1", "Surv3(rel, d1, srv, d2)", frailty=None)

@@ -123,7 +123,7 @@ def test_estimates_without_a_model_leave_out_each_cluster():
 
     found = sc.aalen_johansen(f"{Y} ~ arm", data, times=[3], cluster="site")
     assert found.se.to_numpy() == pytest.approx(jackknife(estimate, data), rel=0.06)
-    assert found._reference.df == 7
+    assert np.all(found._reference.df == 3)  # each arm has four sites
 
 
 def test_a_bootstrap_of_few_clusters_takes_wider_percentiles():

@@ -22,6 +22,7 @@ from semicompreg.continuous._hazard_checks import unlike_groups
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._checks import advice
+from semicompreg.optimize._algebra import principal_axes
 from semicompreg.prediction._covariance import WorkingCovariance
 from semicompreg.prediction._job import Job
 
@@ -61,7 +62,7 @@ def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
     if posterior is not None:
         chosen = np.linspace(0, len(posterior) - 1, nrep, dtype=int)
         return np.array([spec.working(posterior[j]) for j in chosen])
-    variances, axes = np.linalg.eigh(WorkingCovariance.of(fit).covariance)
+    variances, axes = principal_axes(WorkingCovariance.of(fit).covariance)
     pairs = (nrep + 1) // 2
     moves = rng.standard_normal((pairs, len(axes))) @ (axes * np.sqrt(variances.clip(0))).T
     moves = np.vstack([moves, -moves])
