@@ -28,6 +28,7 @@ from semicompreg.data.registry._long import spells_from_tables, surv3_from_table
 from semicompreg.data.registry._splitting import split_spells
 from semicompreg.data.registry._wide import spells_from_dates, spells_from_wide
 from semicompreg.data.responses._panel import Panel
+from semicompreg.data.responses._recurrent import Recurrent
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
@@ -134,6 +135,7 @@ __all__ = [
     "PseudoRegression",
     "PseudoRegressionResults",
     "RankTest",
+    "Recurrent",
     "RegularizedResults",
     "RoystonParmar",
     "SampleSize",

@@ -34,6 +34,12 @@ from semicompreg.data.responses._response import Response
 #: What may be a space that Python does not accept, as in text copied from a page.
 _UNUSUAL = re.compile(r"[^\w\x00-\x7f]")
 _PROVIDED = {"np": np, "pd": pd, "I": lambda x: x, "log": np.log, "exp": np.exp}
+_TAKEN_BY = {
+    "Spell": "the multi-state model",
+    "Surv": "the multi-state model",
+    "Panel": "the multi-state model",
+    "Recurrent": "RecurrentEvents, GhoshLin, mean_events or win_ratio",
+}
 
 
 def split_formula(formula: object, response: type[Response]) -> tuple[str, str]:
@@ -77,8 +83,7 @@ def evaluate_response(
     name = ast.unparse(call.func).rpartition(".")[2] if isinstance(call, ast.Call) else None
     kind = next((kind for kind in kinds if kind.__name__ == name), None)
     if kind is None or not isinstance(call, ast.Call) or call.keywords:
-        elsewhere = name in ("Spell", "Surv", "Panel") and kind is None
-        hint = f" {name} goes to the multi-state model." if elsewhere else ""
+        hint = f" {name} goes to {_TAKEN_BY[name]}." if kind is None and name in _TAKEN_BY else ""
         raise DataError(
             f"The left-hand side must be {' or '.join(kind._usage for kind in kinds)}, with its "
             f"arguments in that order and not named; got {left!r}.{hint}"

@@ -22,7 +22,7 @@ from semicompreg.data.frames._status import is_blank, warn_if_backwards
 DOUBLE_PRECISION_NOISE = 1e-10
 #: Times may have been stored in single precision before they reached us.
 SINGLE_PRECISION_NOISE = 3e-7
-_NOT_TIMES = ("d1", "d2", "event", "state", "from_state", "to_state")
+_NOT_TIMES = ("d1", "d2", "event", "death", "state", "from_state", "to_state")
 
 
 def _name_of(column: object, default: str) -> str:
