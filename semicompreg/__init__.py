@@ -67,6 +67,9 @@ from semicompreg.models.multistate._model import MultiState
 from semicompreg.models.multistate._results import MultiStateResults
 from semicompreg.models.pseudo._model import PseudoRegression, pseudo_values
 from semicompreg.models.pseudo._results import PseudoRegressionResults
+from semicompreg.models.recurrent._generator import simulate_recurrent
+from semicompreg.models.recurrent._model import RecurrentEvents
+from semicompreg.models.recurrent._results import RecurrentEventsResults
 from semicompreg.nonparametric._from_formula import (
     aalen_johansen,
     compare_groups,
@@ -136,6 +139,8 @@ __all__ = [
     "PseudoRegressionResults",
     "RankTest",
     "Recurrent",
+    "RecurrentEvents",
+    "RecurrentEventsResults",
     "RegularizedResults",
     "RoystonParmar",
     "SampleSize",
@@ -177,6 +182,7 @@ __all__ = [
     "simulate_illness_death",
     "simulate_longitudinal",
     "simulate_multistate",
+    "simulate_recurrent",
     "smoothed_hazards",
     "smr",
     "spells_from_dates",

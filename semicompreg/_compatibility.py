@@ -6,7 +6,7 @@ those are read.
 
 from collections.abc import Collection, Mapping, Sequence
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 
 class Feature(StrEnum):
@@ -41,6 +41,9 @@ class Feature(StrEnum):
     PENALTY = "a penalty"
     DIRECT = "a regression on the risk itself"
     EXCESS_HAZARD = "a model with expected="
+    RECURRENT = "a model of recurrent events"
+    RATE_MODEL = "recurrent events without a frailty"
+    GAP_TIME = "gap time"
     # The data
     PANEL = "Panel"
     DASK = "a Dask frame"
@@ -81,6 +84,11 @@ class Feature(StrEnum):
     SIMULATE = "simulate"
     COMPARE_FITS = "compare_fits"
     NONROBUST = "cov_type='nonrobust'"
+    COMPARE_LR_TEST = "compare_lr_test"
+    ASSESS = "assess"
+    OF_STATES = "A table, a plot or an estimate of states"
+    LIFETIME = "discount=, utilities=, expected= or times=inf"
+    OF_HISTORY = "past_events= or which='event_free_survival'"
     EXACT_TIMES = "A score test, a residual or an estimate without a model"
 
 
@@ -324,6 +332,42 @@ CONFLICTS = [
         reason="that leaves the other events unspecified",
         cure="Resample the subjects, or draw from a model of the hazards.",
     ),
+    # Recurrent events
+    Conflict(
+        [Feature.ONSET, Feature.SHARED_BASELINE],
+        [Feature.RECURRENT],
+        cure="For the time since the last event use clock='semi-markov', and give events and "
+        "death a baseline each.",
+    ),
+    Conflict(
+        [Feature.OF_STATES],
+        [Feature.RECURRENT],
+        reason="an event leaves the state as it was",
+        cure="Use predict(), plot_fit() or mean_events().",
+    ),
+    Conflict(
+        [Feature.ASSESS, Feature.CROSS_VALIDATE],
+        [Feature.RECURRENT],
+        reason="it scores the risk of one event",
+        cure="Use check() and plot_fit().",
+    ),
+    Conflict([Feature.LIFETIME], [Feature.RECURRENT], cure="Give finite times=, and no more."),
+    Conflict([Feature.PATH], [Feature.GAP_TIME], cure="Hold each covariate at one value."),
+    Conflict(
+        [
+            Feature.COMPARE_LR_TEST,
+            Feature.PROFILE,
+            Feature.OUTER_PRODUCT,
+            Feature.PARAMETRIC_BOOTSTRAP,
+            Feature.CHOICE_BY_AIC,
+            Feature.FIT_IMPUTED,
+            Feature.OF_HISTORY,
+            *_BAYESIAN,
+        ],
+        [Feature.RATE_MODEL],
+        reason="it would take one person's events as independent",
+        cure="Fit with a frailty. Wald tests and the resampling bootstrap need none.",
+    ),
     # Other ways to fit
     Conflict(
         _BAYESIAN,
@@ -467,3 +511,9 @@ def check_together(
         if firsts and seconds:
             first, second = (called.get(found[0], found[0]) for found in (firsts, seconds))
             raise conflict.error(conflict.message(first, second))
+
+
+def refuse_together(call: Feature, other: Feature, called: str | None = None) -> NoReturn:
+    """Raise the error of two features that are in the table. ``called`` is a name for the first."""
+    check_together({call, other}, {call: called or call})
+    raise AssertionError(f"The table has no conflict of {call} with {other}.")

@@ -51,7 +51,6 @@ from semicompreg.inference._wald import Hypotheses, read_hypothesis
 from semicompreg.inference._wald_tests import equal_effects
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._external import METHODS, refuse_restrictions
-from semicompreg.prediction._request import read_request
 from semicompreg.regularization._fit import Criterion, PathOptions, fit_path
 from semicompreg.regularization._groups import PenaltyName
 from semicompreg.reporting._labels import LabelMap, Labels
@@ -185,7 +184,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         average = request.pop("average", False)
         weights = request.pop("agg_weights", None)
-        asked = read_request(request, self._fitter.spec.time_unit)
+        asked = self._predictions.read(request)
         job = self._predictions.job(self._fitter.working(params), exog, asked, {})
         return job.values(average, weights)
 

@@ -14,7 +14,7 @@ from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.nonparametric._observed import By, Observed, grouping_of
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
-from semicompreg.prediction._request import Request
+from semicompreg.prediction._request import Request, read_request
 
 F = TypeVar("F", bound=Fitter[Any], covariant=True)
 #: The estimates of the Cox baselines, by transition.
@@ -24,6 +24,10 @@ FittedSteps = Mapping[StepsKey, Steps] | None
 class Predictions(ABC, Generic[F]):
     def __init__(self, fitter: F) -> None:
         self.fitter = fitter
+
+    def read(self, asked: Mapping[str, Any]) -> Request:
+        """The request, from the keywords as the user gave them."""
+        return read_request(asked, self.fitter.spec.time_unit)
 
     @abstractmethod
     def job(

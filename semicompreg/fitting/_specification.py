@@ -76,6 +76,8 @@ class Specification(Generic[E]):
     estimating_equations: bool = False
     #: Any life table, to whose hazard of death the model's is an excess.
     expected: Expected | None = None
+    #: What it has, among those in the table of conflicts, that only its own model knows of.
+    features_of_model: frozenset[Feature] = frozenset()
 
     @classmethod
     def of(
@@ -159,7 +161,7 @@ class Specification(Generic[E]):
     def features(self) -> set[Feature]:
         """What the model has, among those in the table of conflicts."""
         sample = self.sample
-        return in_use(
+        return {*self.features_of_model} | in_use(
             {
                 Feature.COX: self.has_jumps,
                 Feature.CURE: any(transition.is_of_odds for transition in self.transitions),

@@ -140,7 +140,8 @@ class Compound:
     ) -> Iterator[_Posterior]:
         """The posterior distributions of z, for a block of units at a time."""
         events = np.bincount(unit, copies * (moves + cumulative).sum(axis=0)).max()
-        z, log_weights = self._grid(min(events, np.bincount(unit, copies * 3).max()), fineness)
+        most = np.bincount(unit, copies * np.maximum(moves.sum(axis=0), 3)).max()
+        z, log_weights = self._grid(min(events, most), fineness)
         order = np.argsort(unit, kind="stable")
         size = 8 * _CELLS // len(z) + 1
         cuts = np.unique(np.searchsorted(unit[order], unit[order][::size]))

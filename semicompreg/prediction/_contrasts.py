@@ -13,7 +13,7 @@ from semicompreg._util._exceptions import (
 )
 from semicompreg._util._reference import Reference
 from semicompreg._util._types import Column, Floats
-from semicompreg.prediction._covariance import Addend, WorkingCovariance
+from semicompreg.prediction._covariance import WorkingCovariance
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import interval, with_level
 from semicompreg.reporting._noted import with_notes
@@ -59,8 +59,8 @@ def compare(
         log_ratio_slope = slope1 / first[..., None] - slope2 / second[..., None]
         ones = np.ones(first.shape)
         addends = [
-            Addend(jobs[0], first, np.array([ones, 1 / first])),
-            Addend(jobs[1], second, -np.array([ones, 1 / second])),
+            jobs[0].addend(first, np.array([ones, 1 / first]), weights),
+            jobs[1].addend(second, -np.array([ones, 1 / second]), weights),
         ]
         added = covariance.of_sampling(
             addends, weights, np.array([slope1 - slope2, log_ratio_slope])

@@ -37,7 +37,7 @@ Quantity = Literal[
 
 
 class Estimand(ABC):
-    name: ClassVar[Quantity]
+    name: ClassVar[str]
     #: The label of its axis, and whether that is followed by the unit of time.
     title: ClassVar[str]
     dimension: ClassVar[Dimension] = None
@@ -107,7 +107,7 @@ class CumulativeIncidence(Probability):
 class Survival(Probability):
     """The probability of being in a state that has an exit."""
 
-    name: ClassVar[Quantity] = "survival"
+    name = "survival"
 
     def sums(self, graph: StateGraph, state: int) -> StateSums:
         return {"alive": StateSum(tuple(graph.living))}

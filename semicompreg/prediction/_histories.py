@@ -71,7 +71,10 @@ def _history_columns(
     state: Any = request.state
     named = isinstance(state, str) and state not in states and population.has_column(state)
     if named or (np.ndim(state) and not isinstance(state, tuple)):
-        columns["state"] = population.column(state, "state").to_numpy(object)
+        states_of_rows = population.column(state, "state")
+        if states_of_rows.dtype == object:  # rows with equal lists are grouped as tuples
+            states_of_rows = states_of_rows.map(lambda one: tuple(one) if np.ndim(one) else one)
+        columns["state"] = states_of_rows.to_numpy(object)
     for name in columns.keys() & {"start", "state"}:
         refuse_rows(pd.isna(columns[name]), population.index, f"{name} is missing", "Fill it in.")
     return pd.DataFrame(columns, range(len(population.index)))

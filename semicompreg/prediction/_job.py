@@ -80,10 +80,14 @@ class Job:
             return Prediction(frame, errors[0], ceiling, covariance.reference.df)
         frame, gradient = self.mean(weights, gradient=True)
         size = room(frame.to_numpy(), self.ceiling[:, None])
-        addend = Addend(self, frame.to_numpy(), np.ones(frame.shape))
+        addend = self.addend(frame.to_numpy(), np.ones(frame.shape), weights)
         se = covariance.errors(gradient, size, covariance.of_sampling([addend], weights, gradient))
         frame[:] = covariance.masked(frame.to_numpy(), gradient)
         return Prediction(frame, se, self.ceiling, covariance.reference.df)
+
+    def addend(self, mean: Floats, factor: Floats, weights: Column | None) -> Addend:
+        """What the variance from the sampling of the rows needs to know of this ``mean``."""
+        return Addend(self, mean, factor)
 
     def _by_row(self, covariance: WorkingCovariance | None) -> tuple[pd.DataFrame, list[Floats]]:
         """Each row's answers at each time; and a list with their errors, if given a covariance."""

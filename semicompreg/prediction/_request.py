@@ -51,13 +51,16 @@ class Conditions(TypedDict, total=False):
     utilities: Mapping[Any, float] | None
     expected: LifeTable | None
     unit: TimeUnit | None
+    #: Only for recurrent events.
+    past_events: int | Times | str | None
 
 
 class Request(NamedTuple):
     """What a user asked for, not yet checked."""
 
     times: Times | None = None
-    which: str = USUAL_QUANTITY
+    #: The name of an estimand, or one that only this model has.
+    which: str | Estimand = USUAL_QUANTITY
     start: object = 0
     state: Hashable = None
     onset: object = None
@@ -72,7 +75,7 @@ class Request(NamedTuple):
 
     @property
     def estimand(self) -> Estimand:
-        estimand = estimand_named(self.which)
+        estimand = self.which if isinstance(self.which, Estimand) else estimand_named(self.which)
         force = float(np.log1p(self.discount or 0.0)) * IN_YEARS[self.unit or "years"]
         if self.utilities is not None:
             if not isinstance(estimand, LifeExpectancy):

@@ -71,6 +71,10 @@ class Captions:
     note: str = ""
     #: Whether the times count from each row's own start.
     relative: bool = False
+    #: A model's own names for its transitions and quantities.
+    names: Mapping[Hashable, str] = field(default_factory=dict)
+    #: What a clock that resets counts from, where that is not the entering of a state.
+    clock_zero: str | None = None
 
     @classmethod
     def of(cls, graph: StateGraph, labels: Labels | None = None) -> "Captions":
@@ -120,6 +124,8 @@ class Captions:
         return list(dict.fromkeys([*usual, *ends, *self.words]))
 
     def name(self, quantity: Hashable) -> str:
+        if quantity in self.names:
+            return self.labels.terms.get(quantity, self.names[quantity])
         if quantity in self.routes and self.of_plain_survival:
             return self.labels.terms.get(quantity, self.name(self.routes[quantity][1]))
         if quantity in self.routes:
@@ -137,6 +143,8 @@ class Captions:
             return self.labels.clock("the start")
         if quantity not in self.resets:
             return self.labels.clock()
+        if self.clock_zero is not None:
+            return self.labels.clock(self.clock_zero)
         state = self.labels.state(self.routes[quantity][0])
         return self.labels.clock(self.name("illness") if self.of_illness else f"entering {state}")
 

@@ -39,7 +39,7 @@ from semicompreg.prediction._covariance import Sampled, WorkingCovariance
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._lifetime import finite_blocks
 from semicompreg.prediction._population import Changes
-from semicompreg.prediction._request import Request, read_request
+from semicompreg.prediction._request import Request
 from semicompreg.reporting._noted import with_notes
 from semicompreg.reporting._wide import widen
 
@@ -105,7 +105,7 @@ class Forecaster:
         if paths:
             request = {**request, "path": {**(request.get("path") or {}), **paths}}
             changes = {name: value for name, value in changes.items() if name not in paths}
-        checked = read_request(request, self.fit.spec.time_unit)
+        checked = self.predictions.read(request)
         self._check_unit(checked)
         if not self.fit.estimate.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)

@@ -23,6 +23,7 @@ from semicompreg.base._model import HazardModel
 from semicompreg.base._spline_search import search_splines
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
+from semicompreg.continuous._compound_action import choose_action, saved_action
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
@@ -49,7 +50,6 @@ from semicompreg.models.illness_death.cure._structure import (
     with_cure,
     with_cure_covariates,
 )
-from semicompreg.models.illness_death.frailties._action import choose_action, saved_action
 
 
 @saved_as("IllnessDeath")

@@ -12,6 +12,7 @@ from semicompreg._util._types import ArrayLike, Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.continuous._loadings import test_loadings
 from semicompreg.data.responses._histories import IMPUTED
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.models.illness_death._fit_plots import (
@@ -24,7 +25,6 @@ from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.models.illness_death._wording import IllnessDeathWording
 from semicompreg.models.illness_death.cure._shares import cured_shares
 from semicompreg.models.illness_death.frailties._groups import RISKS, rank_groups
-from semicompreg.models.illness_death.frailties._loadings import test_loadings
 from semicompreg.nonparametric._by_group import States
 from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
 from semicompreg.nonparametric._observed_curves import ObservedCurves

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self, cast, get_args
 
 import numpy as np
-import pandas as pd
 
 from semicompreg._states import Pair, StateGraph, transition_name
 from semicompreg._util._exceptions import check_choice, suggest
@@ -14,8 +13,6 @@ from semicompreg.continuous._life_table import draw_population_deaths, under_lif
 from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._text import Names, clean_label
-from semicompreg.data.samples._groups import Groups
-from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._roles import (
     RiskStart,
     Roles,
@@ -39,8 +36,9 @@ from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request
 from semicompreg.prediction.graph._question import state_number
 from semicompreg.simulation._moves import DrawnMoves
-from semicompreg.simulation._observation import potential_ends, spell_frame, spells_between
-from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
+from semicompreg.simulation._observation import spell_frame
+from semicompreg.simulation._replicas import Entrants, Replica, as_replica, variables
+from semicompreg.simulation._spell_replicas import SpellSubjects
 
 #: A transition's name, or its two states.
 TransitionKey = str | tuple[Hashable, Hashable]
@@ -233,24 +231,10 @@ class SpellStructure(Structure):
         rng: np.random.Generator,
     ) -> Replica:
         """Covariates change when they did in the data, and the last values are carried forward."""
-        sample, seen, codes = spec.rows, spec.rows.histories, spec.rows.unit_of_row
-        if sample.dependent:
-            raise ValueError(
-                "The weights change along a subject's rows, and new histories would have none. "
-                "Use bootstrap(kind='resample')."
-            )
-        order = np.lexsort((seen.entry, codes))
-        opens = np.diff(codes[order], prepend=-1) > 0
-        design = np.hstack(sample.matrices)[order]
-        changes = opens | np.append(True, (design[1:] != design[:-1]).any(axis=1))
-        subject = repeated(sample.unit_counts)
-        segments = order[changes]
-        periods, taken = Periods(codes[segments], seen.entry[segments]).take(subject)
-        rows = segments[taken]
-        first, last = order[opens][subject], order[np.roll(opens, -1)][subject]
-        entry, state, since = seen.entry[first], seen.source[first], seen.since[first]
-        ended = (seen.target[last] >= 0) & self.graph.final[seen.target[last]]
-        end = potential_ends(entry, seen.exit[last], ended, rng)
+        sample, final = spec.rows, self.graph.final
+        subjects = SpellSubjects.of(sample, is_final=final, rng=rng)
+        first, entry, end = subjects.first, subjects.entry, subjects.end
+        state, since = sample.histories.source[first], sample.histories.since[first]
 
         entrants = Entrants(self.arrows, predictor, frailty, state.copy(), since.copy())
         frailties = entrants.draw_frailties(
@@ -264,20 +248,14 @@ class SpellStructure(Structure):
         )
         by_table = draw_population_deaths(sample, first, entry, rng)
         stop = np.minimum(end, by_table)
-        moves = entrants.follow_through(periods, rows, frailties, entry, stop, rng)
-        dies = np.flatnonzero((by_table < end) & ~self.graph.final[entrants.state])
-        deaths = self._deaths(spec, dies, by_table[dies], entrants.state[dies])
-        moves = DrawnMoves.joined([moves, deaths])
-        who, stays = spells_between(
-            moves, state=state, since=since, start=entry, end=end, final=self.graph.final
+        moves = entrants.follow_through(
+            subjects.periods, subjects.rows, frailties, entry, stop, rng
         )
-        stay, period, start, stop = periods.cut(who, stays.entry, stays.exit)
-        who, stays = who[stay], stays.take(stay)
-        target = np.where(stop == stays.exit, stays.target, -1)
-        spells = replace(stays, entry=start, exit=stop, target=target)
-        labels = sample.unit_labels if sample.freq_weights is None else pd.RangeIndex(len(subject))
-        drawn = sample.take(rows[period], spells, groups=Groups(who, labels))
-        response = spell_frame(labels[who], spells, self.states)
+        dies = np.flatnonzero((by_table < end) & ~final[entrants.state])
+        deaths = self._deaths(spec, dies, by_table[dies], entrants.state[dies])
+        drawn = subjects.sample_of(DrawnMoves.joined([moves, deaths]), is_final=final)
+        ids = drawn.unit_labels[drawn.unit_of_row]
+        response = spell_frame(ids, drawn.histories, self.states)
         frame = as_replica(drawn, spec.source.response, response, variables(drawn))[1]
         return drawn, frame.reset_index(drop=True)
 

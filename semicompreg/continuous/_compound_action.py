@@ -20,7 +20,7 @@ from semicompreg.likelihood._blocks import SUBJECT, FreeParameter
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.illness_death.frailties._prediction import CompoundPredictor
+from semicompreg.prediction._compound_predictor import CompoundPredictor
 from semicompreg.prediction._predictor import Predictor
 
 
@@ -80,8 +80,8 @@ class CompoundAction(FrailtyAction):
             if name in estimate.limits:
                 alarming.append(
                     f"{name} {fate(estimate.limits[name])}: the data suggest a frailty that hardly "
-                    "acts on h1, against which the loadings are measured. Do not report it or "
-                    "theta."
+                    f"acts on {spec.transitions[0].name}, against which the loadings are measured. "
+                    "Do not report it or theta."
                 )
         return alarming, _notes_on_weak_loadings(spec.coordinates, estimate)
 

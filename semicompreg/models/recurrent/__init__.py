@@ -1,0 +1,1 @@
+"""Events that recur until death, with a frailty that the two share."""

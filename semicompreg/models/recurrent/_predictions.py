@@ -1,0 +1,54 @@
+"""The predictions of a model of recurrent events."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from semicompreg._compatibility import Feature, refuse_together
+from semicompreg._util._types import Floats, Frame
+from semicompreg.continuous._hazard_predictions import HazardPredictions
+from semicompreg.data.frames._time_unit import in_time_unit
+from semicompreg.data.samples._units import Units
+from semicompreg.fitter._predictions import FittedSteps
+from semicompreg.models.recurrent.prediction._estimands import WhileAliveRate, recurrent_estimand
+from semicompreg.nonparametric._observed import By
+from semicompreg.prediction._job import Job
+from semicompreg.prediction._population import Changes
+from semicompreg.prediction._ratio_job import RatioJob
+from semicompreg.prediction._request import USUAL_QUANTITY, Request
+
+
+class RecurrentPredictions(HazardPredictions):
+    def read(self, asked: Mapping[str, Any]) -> Request:
+        """A person's past events are the ``state`` that they start from."""
+        asked = dict(asked)
+        if asked.get("state") not in (None, "alive") or asked.get("onset") is not None:
+            raise ValueError(
+                "A prediction of recurrent events is for someone alive, and takes no state= or "
+                "onset=. Give their events so far as past_events=."
+            )
+        past = asked.pop("past_events", None)
+        if np.ndim(past):
+            past = tuple(in_time_unit(past, "past_events", self.fitter.spec.time_unit))
+        estimand = recurrent_estimand(asked.get("which", USUAL_QUANTITY))
+        request = super().read(asked | {"state": past, "which": estimand})
+        if request.lifetime_options:
+            self.fitter.check_allows(Feature.LIFETIME)
+        return request
+
+    def job(
+        self,
+        working: Floats,
+        exog: Frame,
+        request: Request,
+        changes: Changes,
+        steps: FittedSteps = None,
+    ) -> Job:
+        job = super().job(working, exog, request, changes, steps)
+        if isinstance(request.estimand, WhileAliveRate):
+            return RatioJob.of(job, request.estimand.name)
+        return job
+
+    def observed_stays(self, units: Units, by: By) -> NoReturn:
+        refuse_together(Feature.OF_STATES, Feature.RECURRENT)

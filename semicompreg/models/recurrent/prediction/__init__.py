@@ -1,0 +1,1 @@
+"""The mean number of recurrent events, and survival, from a joint model."""

@@ -1,0 +1,117 @@
+"""Survival, the time alive and the events on the Markov clock, as sums over cells of time.
+
+At a frailty u, the chance of being alive is S = exp(-u**loading D). The time alive is the integral
+of S, and the mean number of events that of u S dR. An event at the very time of a death counts.
+"""
+
+import numpy as np
+
+from semicompreg._util._types import Floats
+from semicompreg.models.recurrent.prediction._hazards import Spans, running_total
+from semicompreg.models.recurrent.prediction._history import AtNodes, EventHistory, Frailties
+from semicompreg.prediction._cells import divide
+from semicompreg.prediction._curves import Curve
+
+_CELLS = 800
+#: Further edges, as shares of the span, for a steep start and for those who do not live long.
+_EARLY = np.geomspace(1e-7, 1, 200, endpoint=False)
+
+
+class Staying:
+    """The chance of being alive at each time, and if ``event_free`` of having had no event."""
+
+    def __init__(
+        self, history: EventHistory, times: Floats, curves: list[Curve], event_free: bool
+    ) -> None:
+        ahead = times - history.start if event_free else np.zeros(len(times))
+        clock = np.full(len(times), history.events_clock)
+        self._events = Spans.of_events(curves, clock, clock + ahead)
+        self._death = Spans.of_death(curves, np.full(len(times), history.start), times)
+        self.size = len(times)
+
+    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
+        events, death = self._events.of_rows(rows), self._death.of_rows(rows)
+        exposure = frailties.in_events[..., None] * events.value[:, None]
+        chance = np.exp(-exposure - frailties.in_death[..., None] * death.value[:, None])
+
+        def slopes() -> Floats:
+            of_events = frailties.mean(chance, times=frailties.in_events)[..., None]
+            of_death = frailties.mean(chance, times=frailties.in_death)[..., None]
+            return -of_events * events.slopes() - of_death * death.slopes()
+
+        return AtNodes(chance, slopes)
+
+
+class LifeCells:
+    """Cells from the start to the last time. They are chosen once, and serve any rows."""
+
+    def __init__(self, start: float, times: Floats, clocks: list[Curve]) -> None:
+        marks = np.append(times, start + _EARLY * (times[-1] - start))
+        cells = divide(start, marks, [(curve, 0.0) for curve in clocks], _CELLS)
+        self.edges = cells.edges
+        #: The share of each cell in which survival is that at its beginning.
+        self._before = np.where(cells.instant, 1.0, 0.5)
+        #: The edge at each of the times.
+        self.reached = np.searchsorted(self.edges, times)
+
+    def within(self, at_edges: Floats, axis: int) -> Floats:
+        """From values at the edges to those in the cells."""
+        at_edges = np.moveaxis(at_edges, axis, -1)
+        inside = self._before * at_edges[..., :-1] + (1 - self._before) * at_edges[..., 1:]
+        return np.moveaxis(inside, -1, axis)
+
+    def totals(self, increments: Floats, axis: int) -> Floats:
+        """The sums of the cells' increments up to each time."""
+        return running_total(increments, axis).take(self.reached, axis)
+
+
+class WhileAlive:
+    """The integrals of the chance of being alive."""
+
+    def __init__(self, cells: LifeCells, curves: list[Curve]) -> None:
+        self._cells, self._curves = cells, curves
+        self._death = Spans.of_death(curves, cells.edges[:-1], cells.edges[1:])
+        self.size = len(cells.edges)
+
+    def _survival(self, rows: slice, frailties: Frailties) -> Floats:
+        """Rows x nodes x edges."""
+        cumulative = running_total(self._death.value[rows], axis=1)
+        return np.exp(-frailties.in_death[..., None] * cumulative[:, None])
+
+    def _survival_slopes(self, rows: slice, tilted: Floats) -> Floats:
+        """Rows x cells x parameters, from the mean of survival times the frailty in death."""
+        at_edges = running_total(self._death.of_rows(rows).slopes(), axis=1)
+        return self._cells.within(-tilted[..., None] * at_edges, axis=1)
+
+
+class TimeLived(WhileAlive):
+    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
+        cells, survival = self._cells, self._survival(rows, frailties)
+        widths = np.diff(cells.edges)
+
+        def slopes() -> Floats:
+            tilted = frailties.mean(survival, times=frailties.in_death)
+            return cells.totals(widths[:, None] * self._survival_slopes(rows, tilted), axis=1)
+
+        return AtNodes(cells.totals(widths * cells.within(survival, axis=2), axis=2), slopes)
+
+
+class MarkovEvents(WhileAlive):
+    def __init__(self, cells: LifeCells, curves: list[Curve]) -> None:
+        super().__init__(cells, curves)
+        self._events = Spans.of_events(curves, cells.edges[:-1], cells.edges[1:])
+
+    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
+        cells, events = self._cells, self._events.of_rows(rows)
+        frailty = frailties.in_events
+        survival = self._survival(rows, frailties)
+        alive = cells.within(survival, axis=2)
+
+        def slopes() -> Floats:
+            of_events = frailties.mean(alive, times=frailty)[..., None] * events.slopes()
+            tilted = frailties.mean(survival, times=frailty * frailties.in_death)
+            of_death = events.value[..., None] * self._survival_slopes(rows, tilted)
+            return cells.totals(of_events + of_death, axis=1)
+
+        counts = frailty[..., None] * cells.totals(events.value[:, None] * alive, axis=2)
+        return AtNodes(counts, slopes)
