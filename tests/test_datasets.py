@@ -13,6 +13,11 @@ def test_colon_and_mgus2_have_every_patient():
     assert (len(mgus2), mgus2.pstat.sum(), mgus2.death.sum()) == (1384, 115, 963)
 
 
+def test_the_bladder_trial_has_every_recurrence():
+    rows = datasets.load_bladder()
+    assert (len(rows), rows.id.nunique(), rows.event.sum(), rows.death.sum()) == (292, 116, 189, 28)
+
+
 def test_each_nafld_diagnosis_belongs_to_a_person():
     people, diagnoses = datasets.load_nafld()
     assert (len(people), people.status.sum(), len(diagnoses)) == (17_549, 1364, 34_340)
@@ -40,5 +45,5 @@ def test_every_file_is_credited():
     folder = resources.files(datasets)
     names = [file.name for file in folder.iterdir() if ".csv" in file.name]
     notice = (folder / "NOTICE").read_text()
-    assert len(names) == 7
+    assert len(names) == 8
     assert [name for name in names if name not in notice] == []

@@ -1,10 +1,11 @@
-"""Six public data sets from the R package survival (LGPL 2 or later; see NOTICE here)."""
+"""Seven public data sets from the R package survival (LGPL 2 or later; see NOTICE here)."""
 
 from importlib import resources
 
 import pandas as pd
 
 __all__ = [
+    "load_bladder",
     "load_colon",
     "load_mgus2",
     "load_nafld",
@@ -12,6 +13,27 @@ __all__ = [
     "load_transplant",
     "load_us_life_table",
 ]
+
+
+def load_bladder() -> pd.DataFrame:
+    """116 patients in a trial of treatments to keep bladder tumours from coming back.
+
+    Returns
+    -------
+    DataFrame
+        292 rows in the form that ``Recurrent`` takes. Each is the months from ``start`` to ``stop``
+        of the patient ``id``, and ends in a recurrence (``event``), a ``death`` from any cause, or
+        neither. ``treatment`` is the arm, as text: placebo, pyridoxine or thiotepa. ``thiotepa``
+        and ``pyridoxine`` are its indicators. ``number`` counts the tumours at the start (8 for
+        eight or more), and ``size`` is that of the largest in cm.
+
+    Notes
+    -----
+    The data are those of Andrews and Herzberg (1985). They are ``bladder1`` of the R package
+    survival, under the LGPL, version 2 or later, less two patients with no follow-up. One of those
+    died at time 0.
+    """
+    return _read("bladder.csv")
 
 
 def load_colon() -> pd.DataFrame:
