@@ -49,6 +49,9 @@ def _frailties(fitter: HazardFitter, params: Floats) -> Floats:
         predictor, compound = simulator.subjects(params)
     people = sample.people
     histories = totals_by_transition(lives, predictor.curves_of(slice(None)))
+    if not sample.has_groups:
+        size = len(sample.unit_counts)
+        return compound.means(*histories, np.arange(size), np.ones(size))[:, sample.unit_of_row]
     copies = people.counts / people.unit_counts[people.unit_of_row]
     return compound.means(*histories, people.unit_of_row, copies)[:, sample.person_of_row]
 

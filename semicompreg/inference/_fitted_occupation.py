@@ -120,8 +120,39 @@ def fitted_occupation(
     times: Floats,
     stay_weights: Floats | float = 1.0,
 ) -> Floats:
-    """Times x states, from the ``initial`` probabilities at ``start``.
+    """Times x states, from the ``initial`` probabilities at ``start``."""
+    grid, increments = mean_fitted_rates(
+        lives,
+        curves,
+        frailty,
+        units=units,
+        members=members,
+        start=start,
+        times=times,
+        stay_weights=stay_weights,
+    )
+    probabilities = [initial]
+    for moves in increments:
+        probabilities.append(probabilities[-1] @ expm(moves - np.diag(moves.sum(axis=1))))
+    result = np.array(probabilities)[np.searchsorted(grid, times.clip(start, grid[-1]))]
+    return np.where((times > just_after(grid[-1]))[:, None], np.nan, result)
 
+
+@blockwise()
+def mean_fitted_rates(
+    lives: Lives,
+    curves: Sequence[Curve],
+    frailty: FrailtyGiven,
+    *,
+    units: Units,
+    members: Floats,
+    start: float,
+    times: Floats,
+    stay_weights: Floats | float,
+) -> tuple[Floats, Floats]:
+    """A grid from ``start`` through the times, and the cumulative hazards in each of its steps.
+
+    Those are steps x states x states. The grid stops where the follow-up does.
     ``curves`` are by row, and so is the number of ``members`` of its unit that a row stands for.
     ``stay_weights`` are any that the estimate gives to the stays, beyond those of their rows.
     """
@@ -167,8 +198,8 @@ def fitted_occupation(
         for arrow in lives.arrows
     }
     spans = {state: (spells.entry[stays], spells.exit[stays]) for state, stays in by_state.items()}
-    probabilities = [initial]
-    for low, high in pairwise(grid):
+    by_step = np.zeros((len(grid) - 1, size, size))
+    for step, (low, high) in enumerate(pairwise(grid)):
         expected, at_risk = np.zeros((size, size)), np.zeros(size)
         for state, in_state in by_state.items():
             entry, exit = spans[state]
@@ -190,9 +221,6 @@ def fitted_occupation(
             for arrow, increment in increments.items():
                 events = weight @ frailty.expected(increment, last - first, mean)
                 expected[source, lives.shown[arrow.target]] += events
-        rates = expected / np.maximum(at_risk, 1e-300)[:, None]
-        generator = rates - np.diag(rates.sum(axis=1))
+        by_step[step] = (high - low) * expected / np.maximum(at_risk, 1e-300)[:, None]
         step_done()
-        probabilities.append(probabilities[-1] @ expm(generator * (high - low)))
-    result = np.array(probabilities)[np.searchsorted(grid, times.clip(start, end))]
-    return np.where((times > just_after(end))[:, None], np.nan, result)
+    return grid, by_step

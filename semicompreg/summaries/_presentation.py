@@ -399,8 +399,8 @@ class Presentation:
         history = describe_history(request, self.wording.captions)
         return f"{sentence('At', settings.text(self.labels))} {history}".strip()
 
-    def _asked(self, request: Mapping[str, object]) -> Captions:
-        captions = self.wording.estimand(str(request["which"])).captioned(self.wording.captions)
+    def _asked(self, request: Mapping[str, Any]) -> Captions:
+        captions = self.wording.estimand(request["which"]).captioned(self.wording.captions)
         return replace(captions, resets=(), relative=bool(request.get("relative")))
 
     def prediction_captions(
@@ -420,7 +420,7 @@ class Presentation:
         table = as_table(exog, designs[0], True) if designs else None
         if table is None:
             return captions
-        histories = [request.get(key) for key in ("start", "state", "onset", "entry")]
+        histories = map(request.get, ["start", "state", "onset", "entry", "past_events"])
         used |= dict.fromkeys(name for name in histories if isinstance(name, str))
         frame = pd.DataFrame({name: table[name].array for name in used if name in table.columns})
         # A path that starts at time 0 leaves nothing of the rows' own values.

@@ -1,13 +1,14 @@
 """Who a figure is for, in words: the covariates' values, their paths, and what is given."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sized
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._util._types import Frame
+from semicompreg.data.frames._rows import counted
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._labels import Labels, value_text
 
@@ -93,6 +94,10 @@ def describe_history(request: Mapping[str, object], captions: Captions) -> str:
         given.append(f"the state {captions.labels.state(state)}{when}")
     if isinstance(onset, Real):
         given.append(f"an onset at time {value_text(onset)}")
+    if (past := request.get("past_events")) is not None and not isinstance(past, str):
+        count = past if isinstance(past, Real) else len(cast(Sized, past))
+        by = f" by time {value_text(start)}" if isinstance(start, Real) else ""
+        given.append(f"{counted(int(float(count)), 'event')}{by}")
     if isinstance(frailty := request.get("frailty"), Real):
         given.append(f"a frailty of {value_text(frailty)}")
     if request.get("expected") is not None:

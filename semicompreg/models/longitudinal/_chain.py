@@ -81,7 +81,7 @@ class IntervalRequest(NamedTuple):
 
 
 def read_steps(edges: Floats, request: Request) -> IntervalRequest:
-    times, which, state = request.times, request.which, request.state
+    times, which, state = request.times, str(request.which), request.state
     others = [name for name in ("onset", "frailty", "entry") if getattr(request, name) is not None]
     if request.relative:
         others.append("relative")

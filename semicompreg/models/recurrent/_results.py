@@ -11,7 +11,9 @@ from semicompreg._util._types import Column, Frame, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._loadings import test_loadings
+from semicompreg.inference._checks import Finding
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
+from semicompreg.models.recurrent._checks import unequal_loading
 from semicompreg.models.recurrent._fitter import RecurrentFitter
 from semicompreg.models.recurrent._wording import RecurrentWording
 from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
@@ -33,6 +35,9 @@ class RecurrentEventsResults(HazardResults["RecurrentEvents"]):
     @property
     def _fitter(self) -> RecurrentFitter:
         return self.model._fitter
+
+    def _findings(self, thorough: bool) -> list[Finding]:
+        return super()._findings(thorough) + unequal_loading(self._fitter, self._fit)
 
     def predict(
         self,

@@ -1,5 +1,6 @@
 """What the tables and plots of a model of recurrent events call things."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 from semicompreg.continuous._hazard_wording import HazardWording
@@ -12,7 +13,7 @@ from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effects import Measure
 
 _RATE_RATIO = Measure("RR", "rate ratio", caution="It is that of events among the living.")
-_NAMES = {
+_NAMES: dict[Hashable, str] = {
     "event": "recurrent events",
     "death": "death",
     "while_alive_rate": "events while alive",

@@ -8,7 +8,7 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 from semicompreg.models.recurrent.prediction._hazards import Spans, running_total
-from semicompreg.models.recurrent.prediction._history import AtNodes, EventHistory, Frailties
+from semicompreg.models.recurrent.prediction._history import Answer, EventHistory, Frailties, Tilted
 from semicompreg.prediction._cells import divide
 from semicompreg.prediction._curves import Curve
 
@@ -29,17 +29,15 @@ class Staying:
         self._death = Spans.of_death(curves, np.full(len(times), history.start), times)
         self.size = len(times)
 
-    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
+    def __call__(self, rows: slice, frailties: Frailties) -> Answer:
         events, death = self._events.of_rows(rows), self._death.of_rows(rows)
-        exposure = frailties.in_events[..., None] * events.value[:, None]
-        chance = np.exp(-exposure - frailties.in_death[..., None] * death.value[:, None])
+        chance = frailties.staying(death.value, events.value)
 
         def slopes() -> Floats:
-            of_events = frailties.mean(chance, times=frailties.in_events)[..., None]
-            of_death = frailties.mean(chance, times=frailties.in_death)[..., None]
-            return -of_events * events.slopes() - of_death * death.slopes()
+            of_events = chance(1, 0)[..., None] * events.slopes()
+            return -of_events - chance(0, 1)[..., None] * death.slopes()
 
-        return AtNodes(chance, slopes)
+        return Answer(chance, slopes)
 
 
 class LifeCells:
@@ -52,66 +50,65 @@ class LifeCells:
         #: The share of each cell in which survival is that at its beginning.
         self._before = np.where(cells.instant, 1.0, 0.5)
         #: The edge at each of the times.
-        self.reached = np.searchsorted(self.edges, times)
+        self._reached = np.searchsorted(self.edges, times)
 
-    def within(self, at_edges: Floats, axis: int) -> Floats:
-        """From values at the edges to those in the cells."""
-        at_edges = np.moveaxis(at_edges, axis, -1)
-        inside = self._before * at_edges[..., :-1] + (1 - self._before) * at_edges[..., 1:]
-        return np.moveaxis(inside, -1, axis)
+    def within(self, at_edges: Floats) -> Floats:
+        """From values at the edges, which are the second axis, to those in the cells."""
+        before = self._before if at_edges.ndim == 2 else self._before[:, None]
+        return before * at_edges[:, :-1] + (1 - before) * at_edges[:, 1:]
 
-    def totals(self, increments: Floats, axis: int) -> Floats:
+    def totals(self, increments: Floats) -> Floats:
         """The sums of the cells' increments up to each time."""
-        return running_total(increments, axis).take(self.reached, axis)
+        return running_total(increments, axis=1)[:, self._reached]
 
 
-class WhileAlive:
-    """The integrals of the chance of being alive."""
+class _WhileAlive:
+    """An integral of the chance of being alive."""
 
     def __init__(self, cells: LifeCells, curves: list[Curve]) -> None:
-        self._cells, self._curves = cells, curves
+        self._cells = cells
         self._death = Spans.of_death(curves, cells.edges[:-1], cells.edges[1:])
         self.size = len(cells.edges)
 
-    def _survival(self, rows: slice, frailties: Frailties) -> Floats:
-        """Rows x nodes x edges."""
-        cumulative = running_total(self._death.value[rows], axis=1)
-        return np.exp(-frailties.in_death[..., None] * cumulative[:, None])
+    def _survival(self, rows: slice, frailties: Frailties) -> Tilted:
+        """Rows x edges."""
+        return frailties.staying(running_total(self._death.value[rows], axis=1))
 
     def _survival_slopes(self, rows: slice, tilted: Floats) -> Floats:
         """Rows x cells x parameters, from the mean of survival times the frailty in death."""
         at_edges = running_total(self._death.of_rows(rows).slopes(), axis=1)
-        return self._cells.within(-tilted[..., None] * at_edges, axis=1)
+        return self._cells.within(-tilted[..., None] * at_edges)
 
 
-class TimeLived(WhileAlive):
-    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
+class TimeLived(_WhileAlive):
+    def __call__(self, rows: slice, frailties: Frailties) -> Answer:
         cells, survival = self._cells, self._survival(rows, frailties)
         widths = np.diff(cells.edges)
 
+        def tilted(of_events: int, of_death: int) -> Floats:
+            return cells.totals(widths * cells.within(survival(of_events, of_death)))
+
         def slopes() -> Floats:
-            tilted = frailties.mean(survival, times=frailties.in_death)
-            return cells.totals(widths[:, None] * self._survival_slopes(rows, tilted), axis=1)
+            return cells.totals(widths[:, None] * self._survival_slopes(rows, survival(0, 1)))
 
-        return AtNodes(cells.totals(widths * cells.within(survival, axis=2), axis=2), slopes)
+        return Answer(tilted, slopes)
 
 
-class MarkovEvents(WhileAlive):
+class MarkovEvents(_WhileAlive):
     def __init__(self, cells: LifeCells, curves: list[Curve]) -> None:
         super().__init__(cells, curves)
         self._events = Spans.of_events(curves, cells.edges[:-1], cells.edges[1:])
 
-    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
+    def __call__(self, rows: slice, frailties: Frailties) -> Answer:
         cells, events = self._cells, self._events.of_rows(rows)
-        frailty = frailties.in_events
         survival = self._survival(rows, frailties)
-        alive = cells.within(survival, axis=2)
+
+        def tilted(of_events: int, of_death: int) -> Floats:
+            return cells.totals(events.value * cells.within(survival(of_events + 1, of_death)))
 
         def slopes() -> Floats:
-            of_events = frailties.mean(alive, times=frailty)[..., None] * events.slopes()
-            tilted = frailties.mean(survival, times=frailty * frailties.in_death)
-            of_death = events.value[..., None] * self._survival_slopes(rows, tilted)
-            return cells.totals(of_events + of_death, axis=1)
+            of_events = cells.within(survival(1, 0))[..., None] * events.slopes()
+            of_death = events.value[..., None] * self._survival_slopes(rows, survival(1, 1))
+            return cells.totals(of_events + of_death)
 
-        counts = frailty[..., None] * cells.totals(events.value[:, None] * alive, axis=2)
-        return AtNodes(counts, slopes)
+        return Answer(tilted, slopes)

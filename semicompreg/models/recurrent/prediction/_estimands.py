@@ -42,8 +42,8 @@ class WhileAliveRate(Estimand):
 
 
 _SHARED = ["survival", "event_free_survival", "state_probabilities", "hazard", "cumulative_hazard"]
-_ESTIMANDS = {estimand.name: estimand for estimand in (MeanEvents(), WhileAliveRate(), TimeAlive())}
-_ESTIMANDS |= {name: ESTIMANDS[name] for name in _SHARED}
+_ALL = [MeanEvents(), WhileAliveRate(), TimeAlive(), *(ESTIMANDS[name] for name in _SHARED)]
+_ESTIMANDS = {estimand.name: estimand for estimand in _ALL}
 
 
 def recurrent_estimand(which: str) -> Estimand:

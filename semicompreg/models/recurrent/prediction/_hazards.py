@@ -51,9 +51,8 @@ class Exposure(NamedTuple):
         for hazards, columns in self.spans.periods:
             of_curve = slopes[..., columns]
             for function, place, jacobian in hazards.jacobians:
-                of_curve[..., place] += (
-                    hazards.coefficients[self.rows, function, None, None] * jacobian
-                )
+                risks = hazards.coefficients[self.rows, function]
+                of_curve[..., place] += np.multiply.outer(risks, jacobian)
         return slopes
 
 

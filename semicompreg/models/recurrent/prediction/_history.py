@@ -1,7 +1,7 @@
 """What a person's past says about their frailty."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ class EventHistory(NamedTuple):
     alive_since: float
     counted_since: float
     #: The number of those events; None if it is unknown.
-    count: int | None
+    n_events: int | None
     #: On gap time, the length of each gap so far. The last is still going on.
     gaps: Floats | None
     #: The frailty, if it is known.
@@ -38,7 +38,7 @@ class EventHistory(NamedTuple):
         of_death = Spans.of_death(curves, np.array([self.alive_since]), np.array([self.start]))
         if self.gaps is not None:
             return Spans.of_events(curves, np.zeros(len(self.gaps)), self.gaps), of_death
-        first = self.start if self.count is None else self.counted_since
+        first = self.start if self.n_events is None else self.counted_since
         return Spans.of_events(curves, np.array([first]), np.array([self.start])), of_death
 
 
@@ -48,11 +48,37 @@ def variance_and_loading(theta: float | Compound) -> tuple[float, float]:
     return theta, 1.0
 
 
-class Frailties:
-    """The frailty of some rows given their past, at the nodes of a rule.
+#: From a and b, to the mean over the frailty u of u**a (u**loading)**b times some quantity.
+Tilted = Callable[[int, int], Floats]
 
-    Its arrays are rows x nodes.
-    """
+
+class Answer(NamedTuple):
+    """An answer for some rows, as rows x times."""
+
+    tilted: Tilted
+    #: Gives the derivatives of its mean at a fixed distribution of the frailty, on a last axis.
+    slopes: Callable[[], Floats]
+
+
+class FrailtyNodes(NamedTuple):
+    """Rows x nodes: the weights of a rule, and what the frailty multiplies each hazard by."""
+
+    weights: Floats
+    in_events: Floats
+    in_death: Floats
+
+    def tilted(self, values: Floats) -> Tilted:
+        """The means of values that are rows x nodes x points."""
+
+        def mean(of_events: int, of_death: int) -> Floats:
+            weights = self.weights * self.in_events**of_events * self.in_death**of_death
+            return np.matmul(weights[:, None], values)[:, 0]
+
+        return mean
+
+
+class Frailties:
+    """The frailty of some rows, given their past."""
 
     def __init__(
         self,
@@ -64,54 +90,72 @@ class Frailties:
         ahead: Floats,
     ) -> None:
         """``ahead`` is each row's cumulative hazard to come, at a frailty of 1."""
-        self._past = past
-        variance, loading = variance_and_loading(theta)
-        of_events, of_death = (exposure.value.sum(axis=1) for exposure in past)
-        count = history.count or 0
-        if history.frailty is not None or distribution is None or variance == 0:
-            mixture = Mixture.at(history.frailty or 1.0, len(ahead))
-        elif isinstance(theta, Compound):
-            fineness = 2 * max(int(np.ceil(abs(loading))), 1)
-            mixture = frailty_nodes(
-                distribution, variance, count, of_events, ahead + of_death, fineness
-            )
-            exposure = _power(mixture.frailties, loading) * of_death[:, None]
-            mixture = mixture.given(np.exp(exposure.min(axis=1, keepdims=True) - exposure))
-        else:
-            mixture = frailty_nodes(distribution, variance, count, of_events + of_death, ahead, 1)
-        self.weights = mixture.weights
-        #: What the frailty multiplies each hazard by.
-        self.in_events = mixture.frailties
-        self.in_death = _power(mixture.frailties, loading)
-
-    def mean(self, values: Floats, times: Floats | float = 1.0) -> Floats:
-        """Rows x points: the mean over the frailty of ``times`` the values at each node."""
-        return np.matmul((self.weights * times)[:, None], values)[:, 0]
+        self._past, self._ahead = past, ahead
+        self._variance, self._loading = variance_and_loading(theta)
+        self._has_loading = isinstance(theta, Compound)
+        self._count, self._known = history.n_events or 0, history.frailty
+        self._distribution = distribution if history.frailty is None and self._variance else None
 
     @cached_property
-    def _past_slopes(self) -> list[tuple[Floats, Floats]]:
-        factors = self.in_events, self.in_death
-        return [
-            (factor - (self.weights * factor).sum(axis=1, keepdims=True), past.slopes().sum(axis=1))
-            for factor, past in zip(factors, self._past, strict=True)
-        ]
+    def nodes(self) -> FrailtyNodes:
+        of_events, of_death = (exposure.value.sum(axis=1) for exposure in self._past)
+        if self._distribution is None:
+            mixture = Mixture.at(self._known or 1.0, len(self._ahead))
+        elif self._has_loading:
+            mixture = frailty_nodes(
+                self._distribution,
+                self._variance,
+                moves=self._count,
+                past=of_events,
+                ahead=self._ahead + of_death,
+                fineness=2 * max(int(np.ceil(abs(self._loading))), 1),
+            )
+            exposure = self._in_death(mixture.frailties) * of_death[:, None]
+            mixture = mixture.given(np.exp(exposure.min(axis=1, keepdims=True) - exposure))
+        else:
+            mixture = frailty_nodes(
+                self._distribution,
+                self._variance,
+                moves=self._count,
+                past=of_events + of_death,
+                ahead=self._ahead,
+                fineness=1,
+            )
+        return FrailtyNodes(mixture.weights, mixture.frailties, self._in_death(mixture.frailties))
 
-    def through_the_past(self, answers: Floats) -> Floats:
-        """The derivatives that the mean of the nodes' answers has through the nodes' weights."""
-        of_events, of_death = (
-            self.mean(answers, times=centred)[..., None] * slopes[:, None]
-            for centred, slopes in self._past_slopes
-        )
-        return -of_events - of_death
+    def _in_death(self, frailties: Floats) -> Floats:
+        return np.exp(np.clip(self._loading * np.log(np.maximum(frailties, 1e-300)), -700, 200))
 
+    def staying(self, of_death: Floats, of_events: Floats | None = None) -> Tilted:
+        """The chance of getting through these cumulative hazards, which are rows x points."""
+        distribution = self._distribution
+        if distribution is None or self._has_loading:
+            nodes = self.nodes
+            exponent = -nodes.in_death[..., None] * of_death[:, None]
+            if of_events is not None:
+                exponent -= nodes.in_events[..., None] * of_events[:, None]
+            return nodes.tilted(np.exp(exponent, out=exponent))
 
-def _power(frailties: Floats, loading: float) -> Floats:
-    return np.exp(np.clip(loading * np.log(np.maximum(frailties, 1e-300)), -700, 200))
+        # Where both hazards have the frailty itself, each mean is a ratio of its moments.
+        past = np.hstack([exposure.value for exposure in self._past]).sum(axis=1, keepdims=True)
+        total = past + of_death + (0.0 if of_events is None else of_events)
+        known = distribution.log_value(self._count, past, self._variance)
 
+        @cache
+        def mean(power: int) -> Floats:
+            log_moment = distribution.log_value(self._count + power, total, self._variance)
+            return np.exp(log_moment - known)
 
-class AtNodes(NamedTuple):
-    """An answer at each frailty, as rows x nodes x times."""
+        return lambda of_events, of_death: mean(of_events + of_death)
 
-    values: Floats
-    #: Gives the derivatives of their mean at fixed weights, as rows x times x parameters.
-    slopes: Callable[[], Floats]
+    def through_the_past(self, answer: Tilted) -> Floats | float:
+        """The derivatives that an answer has because the past shifts the frailty."""
+        if self._distribution is None:
+            return 0.0
+        frailty = self.staying(np.zeros((len(self._ahead), 1)))
+        total: Floats | float = 0.0
+        for powers, past in zip([(1, 0), (0, 1)], self._past, strict=True):
+            if past.value.any():
+                covariance = answer(*powers) - frailty(*powers) * answer(0, 0)
+                total = total - covariance[..., None] * past.slopes().sum(axis=1, keepdims=True)
+        return total

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -47,8 +47,7 @@ def _read_past_events(past: object, entry: float, start: float) -> tuple[int, Fl
             f"past_events must be a whole number from 0 to {MAX_PAST_EVENTS:,}, or a list of the "
             f"events' times; got {past!r}."
         )
-    assert isinstance(past, Real)
-    count = round(past)
+    count = int(cast(float, past))
     if count and start == entry:
         raise ValueError(f"past_events= needs start=, the time after {entry:g} by which they came.")
     return count, np.empty(0) if count == 0 else times
@@ -114,7 +113,7 @@ class RecurrentQuestion(Question):
             start=start,
             alive_since=0.0 if from_origin else entry,
             counted_since=entry,
-            count=count,
+            n_events=count,
             gaps=np.diff([0.0, *([] if times is None else times), start]) if gap_time else None,
             frailty=read_frailty(request.frailty),
         )

@@ -12,7 +12,7 @@ from scipy import fft
 
 from semicompreg._util._types import Floats
 from semicompreg.models.recurrent.prediction._hazards import Spans, running_total
-from semicompreg.models.recurrent.prediction._history import AtNodes, EventHistory, Frailties
+from semicompreg.models.recurrent.prediction._history import Answer, EventHistory, Frailties
 from semicompreg.prediction._curves import Curve
 
 _STEPS = 384
@@ -26,9 +26,8 @@ _SHORTEST = 1 / 6
 
 # Each step has Gauss' two points. The first, where the hazard may be unbounded, is halved first.
 _PIECES = np.concatenate([[0.0], 2.0 ** np.arange(-40, 0), np.arange(1, _STEPS + 1)])
-_POINTS = (
-    _PIECES[:-1, None] + np.diff(_PIECES)[:, None] * (0.5 + np.array([-1, 1]) / 12**0.5)
-).ravel()
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+_POINTS = (_PIECES[:-1, None] + np.outer(np.diff(_PIECES), _GAUSS)).ravel()
 _WEIGHTS = np.repeat(np.diff(_PIECES) / 2, 2)
 _FIRST_OF_STEP = np.searchsorted(_POINTS, np.arange(_STEPS))
 
@@ -67,23 +66,23 @@ class _Mesh:
         whole = running_total(at_points, axis=-1)[..., self._point]
         return whole + self._share * at_points[..., self._point]
 
-    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
-        frailty = frailties.in_events[..., None]
+    def __call__(self, rows: slice, frailties: Frailties) -> Answer:
+        rule = frailties.nodes
+        frailty = rule.in_events[..., None]
         first, later = self._first_gap.of_rows(rows), self._later_gaps.of_rows(rows)
         death = self._death.of_rows(rows)
         free_at_first = np.exp(-frailty * first.value[:, None])
         free_later = np.exp(-frailty * later.value[:, None])
         of_gaps = _transform(free_later)
         of_events = (1 / (1 - _Z) - _transform(free_at_first)) / of_gaps
-        survival = np.exp(-frailties.in_death[..., None] * death.value[:, None])
+        survival = np.exp(-rule.in_death[..., None] * death.value[:, None])
         # Rounding in the transforms is of one size everywhere, so a tiny count may be below 0.
-        counts = _coefficients(of_events).clip(0) * survival
+        counts = rule.tilted(_coefficients(of_events).clip(0) * survival)
 
         def slopes() -> Floats:
-            tilted = frailties.mean(counts, times=frailties.in_death)
-            by_point = -tilted[:, None] * death.slopes().swapaxes(1, 2)
+            by_point = -counts(0, 1)[:, None] * death.slopes().swapaxes(1, 2)
             of_first, of_later = first.slopes().swapaxes(1, 2), later.slopes().swapaxes(1, 2)
-            weights = frailties.weights * frailties.in_events
+            weights = rule.weights * rule.in_events
             for row in range(len(weights)):
                 used = np.flatnonzero(of_first[row].any(axis=1) | of_later[row].any(axis=1))
                 nodes = np.flatnonzero(weights[row] > 1e-7 * weights[row].max())
@@ -94,7 +93,7 @@ class _Mesh:
                 by_point[row, used] += np.tensordot(weights[row, nodes], moved, 1)
             return self._by_each_time(by_point).swapaxes(1, 2)
 
-        return AtNodes(self._by_each_time(counts), slopes)
+        return Answer(lambda *powers: self._by_each_time(counts(*powers)), slopes)
 
 
 class GapTimeEvents:
@@ -114,13 +113,15 @@ class GapTimeEvents:
             self._meshes.insert(0, _Mesh(history, ahead[far], curves))
             ahead = ahead[~far]
 
-    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes:
+    def __call__(self, rows: slice, frailties: Frailties) -> Answer:
         parts = [mesh(rows, frailties) for mesh in self._meshes]
-        size, nodes = frailties.weights.shape
+        at_start = np.zeros((len(frailties.nodes.weights), self._at_start))
+
+        def tilted(of_events: int, of_death: int) -> Floats:
+            return np.hstack([at_start, *(part.tilted(of_events, of_death) for part in parts)])
 
         def slopes() -> Floats:
-            at_start = np.zeros((size, self._at_start, self._n_parameters))
-            return np.concatenate([at_start, *(part.slopes() for part in parts)], axis=1)
+            none = np.zeros((*at_start.shape, self._n_parameters))
+            return np.hstack([none, *(part.slopes() for part in parts)])
 
-        at_start = np.zeros((size, nodes, self._at_start))
-        return AtNodes(np.concatenate([at_start, *(part.values for part in parts)], axis=2), slopes)
+        return Answer(tilted, slopes)

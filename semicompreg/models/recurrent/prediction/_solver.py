@@ -1,4 +1,4 @@
-"""Each answer at the nodes of a rule for the frailty, and then its mean over them."""
+"""The answers for someone with a given past, as means over their frailty."""
 
 import copy
 from typing import Any, Protocol, Self
@@ -16,7 +16,7 @@ from semicompreg.models.recurrent.prediction._cells import (
 )
 from semicompreg.models.recurrent.prediction._hazards import Spans
 from semicompreg.models.recurrent.prediction._history import (
-    AtNodes,
+    Answer,
     EventHistory,
     Frailties,
     variance_and_loading,
@@ -36,7 +36,7 @@ class _GivenFrailty(Protocol):
     #: The number of points of time that it works on.
     size: int
 
-    def __call__(self, rows: slice, frailties: Frailties) -> AtNodes: ...
+    def __call__(self, rows: slice, frailties: Frailties) -> Answer: ...
 
 
 class RecurrentSolver(Solver):
@@ -91,9 +91,9 @@ class RecurrentSolver(Solver):
             frailties = Frailties(history, self._distribution, theta, past=past, ahead=ahead[rows])
             answer = given(rows, frailties)
             if self._gives_derivatives:
-                results.append(answer.slopes() + frailties.through_the_past(answer.values))
+                results.append(answer.slopes() + frailties.through_the_past(answer.tilted))
             else:
-                results.append(frailties.mean(answer.values))
+                results.append(answer.tilted(0, 0))
         return np.concatenate(results)
 
     def mean_events(self, curves: list[Curve], theta: Any) -> Floats:
