@@ -23,7 +23,7 @@ from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._scenarios import ScenarioComparison
@@ -320,7 +320,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: str = "state_probabilities",
+        which: str = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         *,
@@ -339,7 +339,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: str = "state_probabilities",
+        which: str = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         *,
@@ -408,7 +408,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         exog: Frame = None,
         *,
         times: Times | None = None,
-        which: str = "state_probabilities",
+        which: str = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         agg_weights: Column | None = None,

@@ -18,7 +18,7 @@ from semicompreg.fitting._estimate import Estimate
 from semicompreg.likelihood._blocks import THETA
 from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By
-from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.prediction._request import USUAL_QUANTITY, Conditions, Moment
 from semicompreg.regularization._fit import Selection
 from semicompreg.regularization._groups import PenalisedTerm
 from semicompreg.regularization._report import selection_report
@@ -194,7 +194,7 @@ class RegularizedResults(DerivedResults):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: str = "state_probabilities",
+        which: str = USUAL_QUANTITY,
         start: Moment = 0,
         state: Hashable = None,
         *,

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
+from semicompreg.data.samples._recurrent_sample import RecurrentSample
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.imputation._covariate_models import standardised
@@ -42,6 +43,8 @@ class Courses:
             person = person_of_rows(sample)
             start, stop = histories.entry, histories.exit
             state, target = histories.source, histories.target
+        if isinstance(sample, RecurrentSample):  # its events are moves, though to the same state
+            target = np.where(target >= 0, target + 1, -1)
         order = np.lexsort((stop, start, person))
         return cls(
             person=person[order],
@@ -127,6 +130,5 @@ def states_using(name: str, fitter: Fitter[Equation]) -> frozenset[int]:
         return frozenset([_ILL] if only_ill else [_HEALTHY, _ILL])
     sources: tuple[int, ...] = _SOURCES
     if not isinstance(sample.histories, Histories):
-        pairs = cast(list[tuple[int, int]], fitter.attributes["_pairs"])
-        sources = tuple(source for source, _ in pairs)
+        sources = tuple(source for source, _ in fitter.graph.pairs)
     return frozenset(sources[k] for k, part in enumerate(sample.parts) if name in part.frame)

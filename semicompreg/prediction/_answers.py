@@ -46,6 +46,8 @@ class Arithmetic(NamedTuple):
     roughly: Evaluate | None = None
     #: The error that an interpolated slope may have, as a share of its answer's largest.
     slope_tolerance: float = 1e-3
+    #: The error that an interpolated value may have, as a share of its range or else of itself.
+    value_tolerance: float = 1e-6
 
 
 class Answers:
@@ -149,7 +151,7 @@ class Answers:
         allowed = partial(
             allowed_error,
             ceiling=self._arithmetic.ceiling,
-            share=1e-6,
+            share=self._arithmetic.value_tolerance,
             negligible=self._arithmetic.negligible,
         )
         accuracy = Accuracy(remoteness=1e-5, allowed=allowed)

@@ -140,6 +140,7 @@ class SolvedQuestion:
             negligible=self._question.negligible,
             roughly=partial(estimand.evaluate, solver.for_differences()),
             slope_tolerance=self._question.slope_tolerance,
+            value_tolerance=self._question.value_tolerance,
         )
 
     @cached_property

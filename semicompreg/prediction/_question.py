@@ -28,6 +28,8 @@ class Question(ABC):
     negligible: float = 1e-12
     #: The error that an interpolated slope may have, as a share of its answer's largest.
     slope_tolerance: float = 1e-3
+    #: The error that an interpolated value may have, as a share of its range or else of itself.
+    value_tolerance: float = 1e-6
     #: Whether the solver sums over cells of time, so that its probabilities have steps.
     by_cells: bool = False
 

@@ -1,9 +1,9 @@
 """A prediction that is the ratio of two others. Its mean over rows is the ratio of their means."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from semicompreg._util._exceptions import quietly
 from semicompreg._util._types import Column, Floats
 from semicompreg.prediction._answers import AnswerBlock
 from semicompreg.prediction._covariance import Addend
-from semicompreg.prediction._job import Job
+from semicompreg.prediction._job import Job, RepeatedAnswers
 
 
 def _divided(values: Floats, gradient: Floats | None) -> tuple[Floats, Floats | None]:
@@ -33,6 +33,25 @@ def _ratios_by_row(parts: Job, name: Hashable, gradient: bool) -> Iterator[Answe
         yield AnswerBlock(block.rows, [name], values, slopes, excess)
 
 
+class _RepeatedRatios(NamedTuple):
+    """The ratio at many values of the parameters, from the same for its two parts."""
+
+    parts: RepeatedAnswers
+
+    @property
+    def tolerance(self) -> float:
+        return self.parts.tolerance
+
+    def by_row(self, workings: Sequence[Floats]) -> Iterator[Floats]:
+        return (_divided(values, None)[0] for values in self.parts.by_row(workings))
+
+    def means(
+        self, workings: Sequence[Floats], weights: Column | None, resampled: Sequence[Floats | None]
+    ) -> Iterator[Floats]:
+        means = self.parts.means(workings, weights, resampled)
+        return (_divided(values, None)[0] for values in means)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RatioJob(Job):
     #: The job whose two quantities are the numerator and the denominator.
@@ -49,6 +68,7 @@ class RatioJob(Job):
             blocks=partial(_ratios_by_row, parts, name),
             runs=parts.runs,
             gap_warning=parts.gap_warning,
+            repeated=None if parts.repeated is None else _RepeatedRatios(parts.repeated),
             notes=parts.notes,
             parts=parts,
             name=name,

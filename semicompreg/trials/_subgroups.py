@@ -28,6 +28,7 @@ from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.models.fine_gray._model import FineGray
 from semicompreg.models.illness_death._model import IllnessDeath
 from semicompreg.models.multistate._model import MultiState
+from semicompreg.models.recurrent._model import RecurrentEvents
 from semicompreg.nonparametric._observed import By, grouping_of
 from semicompreg.reporting._subgroups import EVERYONE, SubgroupCaptions, SubgroupEffects
 from semicompreg.summaries._effects import terms_of
@@ -256,7 +257,8 @@ def subgroup_effects(
         The arm to compare with; by default that of the formula.
     model_class : optional
         ``FineGray``, for subdistribution hazard ratios. By default it is ``IllnessDeath`` for
-        ``Surv3`` and otherwise ``MultiState``, with Cox baselines and no frailty.
+        ``Surv3``, ``RecurrentEvents`` for ``Recurrent`` and otherwise ``MultiState``, with Cox
+        baselines and no frailty.
     cluster : str or array_like, optional
         The labels of subjects who are not independent.
     alpha : float
@@ -270,8 +272,10 @@ def subgroup_effects(
         A frame, whose ``table()`` and ``plot()`` are for a paper.
     """
     check_alpha(alpha)
-    if model_class not in (None, IllnessDeath, MultiState, FineGray):
-        raise ValueError("model_class must be IllnessDeath, MultiState or FineGray.")
+    if model_class not in (None, IllnessDeath, MultiState, RecurrentEvents, FineGray):
+        raise ValueError(
+            "model_class must be IllnessDeath, MultiState, RecurrentEvents or FineGray."
+        )
     if refused := sorted(options.keys() & {"time_varying", "additive"}):
         raise ValueError(f"{refused[0]}= does not go with subgroup_effects. Fit the interaction.")
     named = by if isinstance(by, list | tuple) else [by]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import LY, SPELL, as_spells, cohort, expected_warnings
+from recurrences import RECURRENT, recurrences
 
 import semicompreg as sc
 from semicompreg.base._derived_results import DerivedResults
@@ -19,6 +20,7 @@ OPTIONS = {
     "AdditiveIllnessDeath": {"baseline": "exponential", "clock": "markov", "frailty": None},
     "MultiState": {"baseline": "exponential", "clock": "markov", "id": "id"},
     "LongitudinalBivariate": {"partition": [0, 3, 6, 9], "rule": "nearest"},
+    "RecurrentEvents": {"baseline": "weibull", "clock": "markov", "id": "id"},
     "FineGray": {},
     "PseudoRegression": {"times": [3, 6]},
 }
@@ -41,7 +43,7 @@ WITH_ERRORS += ["draw", "effects_table", "excess_risks", "survival_quantiles", "
 
 def data_of(name, seed=0):
     """The seed stands for an imputation of x."""
-    data = cohort(300, theta=0.3, late=False)
+    data = recurrences(150) if name == "RecurrentEvents" else cohort(300, theta=0.3, late=False)
     noise = np.random.default_rng(seed).random(len(data)) < 0.1 * bool(seed)
     data["x"] = 1.0 * ((data.x > 0) ^ noise)
     if name == "DropoutIllnessDeath":
@@ -51,7 +53,7 @@ def data_of(name, seed=0):
 
 
 def builder(name):
-    formula = f"{SPELL if name == 'MultiState' else LY} ~ x"
+    formula = {"MultiState": SPELL, "RecurrentEvents": RECURRENT}.get(name, LY) + " ~ x"
     if name == "DropoutIllnessDeath":
         formula += " | x | x | 1 | 1"
     return lambda seed: MODELS[name].from_formula(formula, data_of(name, seed), **OPTIONS[name])
@@ -111,6 +113,7 @@ def test_each_member_takes_the_same_arguments_or_is_refused_by_name(usual, deriv
 
 
 def test_the_main_members_are_never_refused(usual, derived):
+    assert derived.predict({"x": 1}, [3]).columns.equals(usual.predict({"x": 1}, [3]).columns)
     needed = EVERYWHERE if isinstance(derived, sc.RegularizedResults) else EVERYWHERE + WITH_ERRORS
     assert not [member for member in needed if member not in dir(derived)]
     assert set(EVERYWHERE) <= set(dir(usual))

@@ -36,6 +36,10 @@ _PAIRS: list[Pair] = [(0, EVENT), (0, DEATH)]
 _AFTER_INCOMPLETE = "an earlier incomplete row, at which a subject's follow-up ends"
 
 
+class RecurrentSample(SpellSample):
+    """Its rows' ``target`` says whether they end in an event, a death or both."""
+
+
 class Recurrences(Sequence):
     """The rows of all subjects, each subject's in order of time."""
 
@@ -107,7 +111,7 @@ def prepare_recurrences(
     tie_shift: float | None,
     needs_history: bool,
     **options: Any,
-) -> SpellSample:
+) -> RecurrentSample:
     """The sample, with each subject's rows checked and any two events at one time separated.
 
     An incomplete row is left out. Where the method ``needs_history``, so are the subject's later
@@ -185,7 +189,7 @@ def prepare_recurrences(
         subjects=subject,
         **options,
     )
-    sample = SpellSample(
+    sample = RecurrentSample(
         histories=finished.take(keep),
         parts=parts,
         weights=weights,

@@ -10,6 +10,7 @@ from semicompreg._states import StateGraph
 from semicompreg._util._types import Clock, Floats, Ints
 from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.responses._recurrent import ends_in_death, ends_in_event
+from semicompreg.data.samples._recurrent_sample import RecurrentSample
 from semicompreg.data.samples._roles import (
     Roles,
     find_roles,
@@ -18,7 +19,6 @@ from semicompreg.data.samples._roles import (
     varying_within,
 )
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.fitting._specification import Specification
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives, in_order
 from semicompreg.likelihood._paths import Paths, PathSets
@@ -56,7 +56,7 @@ class RecurrentStructure(Structure):
     counters: list[str] = field(default_factory=list)
 
     shown = ("frailty", "frailty_at", "clock")
-    sample_type = SpellSample
+    sample_type = RecurrentSample
     allows_paths = True
 
     @property
@@ -146,7 +146,7 @@ class RecurrentStructure(Structure):
         """The stays. A death is one of its own, of no length, after the row that ends in it."""
         seen, subject = sample.histories, sample.unit_of_row
         rows = np.arange(len(sample.rows))
-        before = cast(SpellSample, sample).enters_late & self.from_origin
+        before = cast(RecurrentSample, sample).enters_late & self.from_origin
         events = np.where(ends_in_event(seen), ALIVE, -1)
         deaths = np.where(ends_in_death(seen), DEAD, -1)
         # The subject, the row, whether the stay was observed, and the fields of ``SpellRows``.

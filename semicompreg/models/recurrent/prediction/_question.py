@@ -54,7 +54,8 @@ def _read_past_events(past: object, entry: float, start: float) -> tuple[int, Fl
 
 
 class RecurrentQuestion(Question):
-    tolerance = 1e-4
+    tolerance = 2e-4
+    value_tolerance = 5e-5
     negligible = 1e-8
 
     def __init__(

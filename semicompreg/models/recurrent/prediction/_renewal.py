@@ -24,18 +24,20 @@ _Z = _DAMPING[1] * np.exp(-1j * np.pi * np.arange(_STEPS + 1) / _STEPS)
 #: One mesh serves the times down to this share of its last.
 _SHORTEST = 1 / 6
 
-# Each step has Gauss' two points. The first, where the hazard may be unbounded, is halved first.
-_PIECES = np.concatenate([[0.0], 2.0 ** np.arange(-40, 0), np.arange(1, _STEPS + 1)])
+# Each step has Gauss' two points. So has each piece of the first step, which is halved again and
+# again since the hazard may be unbounded there. The lower points come first, then the upper.
+_HALVINGS = 36
+_PIECES = np.concatenate([[0.0], 2.0 ** np.arange(-_HALVINGS, 0), np.arange(1, _STEPS + 1)])
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
-_POINTS = (_PIECES[:-1, None] + np.outer(np.diff(_PIECES), _GAUSS)).ravel()
-_WEIGHTS = np.repeat(np.diff(_PIECES) / 2, 2)
-_FIRST_OF_STEP = np.searchsorted(_POINTS, np.arange(_STEPS))
+_POINTS = (_PIECES[:-1] + np.outer(_GAUSS, np.diff(_PIECES))).ravel()
 
 
 def _transform(at_points: Floats) -> Floats:
     """The generating function of the means over the steps, from the points on the last axis."""
-    means = np.add.reduceat(at_points * _WEIGHTS, _FIRST_OF_STEP, axis=-1)
-    transformed: Floats = fft.rfft(means * _DAMPING, 2 * _STEPS)
+    lower, upper = np.split(at_points, 2, axis=-1)
+    sums = lower + upper
+    sums[..., _HALVINGS] = sums[..., : _HALVINGS + 1] @ np.diff(_PIECES[: _HALVINGS + 2])
+    transformed: Floats = fft.rfft(sums[..., _HALVINGS:] * (_DAMPING / 2), 2 * _STEPS)
     return transformed
 
 
@@ -71,10 +73,12 @@ class _Mesh:
         frailty = rule.in_events[..., None]
         first, later = self._first_gap.of_rows(rows), self._later_gaps.of_rows(rows)
         death = self._death.of_rows(rows)
-        free_at_first = np.exp(-frailty * first.value[:, None])
+        is_fresh = self._first_gap is self._later_gaps
         free_later = np.exp(-frailty * later.value[:, None])
         of_gaps = _transform(free_later)
-        of_events = (1 / (1 - _Z) - _transform(free_at_first)) / of_gaps
+        free_at_first = free_later if is_fresh else np.exp(-frailty * first.value[:, None])
+        of_first_gap = of_gaps if is_fresh else _transform(free_at_first)
+        of_events = (1 / (1 - _Z) - of_first_gap) / of_gaps
         survival = np.exp(-rule.in_death[..., None] * death.value[:, None])
         # Rounding in the transforms is of one size everywhere, so a tiny count may be below 0.
         counts = rule.tilted(_coefficients(of_events).clip(0) * survival)
@@ -87,8 +91,11 @@ class _Mesh:
                 used = np.flatnonzero(of_first[row].any(axis=1) | of_later[row].any(axis=1))
                 nodes = np.flatnonzero(weights[row] > 1e-7 * weights[row].max())
                 at = row, nodes, None
-                change = _transform(free_at_first[at] * of_first[row, used])
-                change += of_events[at] * _transform(free_later[at] * of_later[row, used])
+                later_change = _transform(free_later[at] * of_later[row, used])
+                first_change = later_change
+                if not is_fresh:
+                    first_change = _transform(free_at_first[at] * of_first[row, used])
+                change = first_change + of_events[at] * later_change
                 moved = _coefficients(change / of_gaps[at]) * survival[at]
                 by_point[row, used] += np.tensordot(weights[row, nodes], moved, 1)
             return self._by_each_time(by_point).swapaxes(1, 2)
