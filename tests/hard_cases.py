@@ -19,6 +19,8 @@ FLEXIBLE = 10_000
 PANEL = 20_000
 #: From this seed on they take these options in turn.
 LIFETIME = 30_000
+#: From this seed on they are recurrent events.
+RECURRENT = 40_000
 LIFETIME_OPTIONS = ["AFT", "excess", "cure", "AFT", "excess", "custom"]
 ACCELERATED = [scr.AFT("weibull"), "lognormal", "loglogistic", "gamma", "gengamma"]
 GRAPHS = [
@@ -255,12 +257,54 @@ def _lifetime(seed: int) -> Case:
     return Case(option, scr.IllnessDeath, f"{response} ~ x + z", data, options)
 
 
+def _recurrent(seed: int) -> Case:
+    """From a tenth of an event to dozens for each subject, and from few deaths to nearly all."""
+    draws = _Draws(seed, "exact")
+    pick, rng = draws.pick, draws.rng
+    theta, clock = pick(0, 0.3, 1, 3, 10), pick("markov", "semi-markov")
+    truth = {"event.log_kappa": pick(-3, -1, -1, 0.5), "death.log_kappa": pick(-4.5, -2.3, -1)}
+    truth |= {"event.log_alpha": rng.uniform(-0.3, 0.3), "death.log_alpha": rng.uniform(-0.3, 0.6)}
+    truth |= {"event.x": 0.4, "death.z": -0.4, "death.loading": pick(1, 1, 0, -0.5, 2)}
+    late = pick(0, 0, lambda rng, size: rng.uniform(0, 3, size))
+    data = scr.simulate_recurrent(
+        pick(30, 60, 150, 150, 400, 1500),
+        truth | ({"log_theta": np.log(theta)} if theta else {}),
+        lambda rng, size: {"x": rng.normal(size=size), "z": rng.binomial(1, 0.4, size)},
+        frailty="gamma" if theta else None,
+        clock=clock,
+        entry=late,
+        follow_up=pick(0.7, 4, 4),
+        rng=rng,
+    )
+    times = ["start", "stop"]
+    if pick(0, 0, 1):  # to the day
+        data[times] = np.ceil(data[times] * 365) / 365
+    data[times] = (data[times] + draws.origin) * draws.unit
+    data["x"] = pick(data.x, data.x, 1e6 * data.x + 1e7, data.z + 1e-4 * data.x)
+    survives = 1 - data.groupby("id").death.transform("max")
+    data["z"] = pick(data.z, data.z, data.z, data.z * survives)  # separation
+    frailty = pick(*FRAILTIES)
+    baseline = pick("smooth", "smooth", "weibull", "weibull", "cox", "gompertz", "piecewise")
+    options = {
+        "id": "id",
+        "baseline": baseline,
+        "frailty": frailty,
+        "loadings": bool(frailty and baseline != "cox" and pick(0, 1)),
+        "clock": "auto" if late or draws.origin else pick("auto", clock),
+        "frailty_at": pick("origin", "origin", "entry"),
+    }
+    formula = "Recurrent(start, stop, event, death) ~ x + z"
+    return Case("recurrent", scr.RecurrentEvents, formula, data, options)
+
+
 def _as_spells(data: pd.DataFrame) -> pd.DataFrame:
     times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
     return scr.spells_from_wide(data, times, status, entry="L", id="id")
 
 
 def name_of(seed: int) -> str:
+    if seed >= RECURRENT:
+        return "recurrent"
     if seed >= LIFETIME:
         return LIFETIME_OPTIONS[seed % len(LIFETIME_OPTIONS)]
     return "panel" if seed >= PANEL else MODELS[seed % len(MODELS)]
@@ -278,6 +322,8 @@ fixed_batches = patch.multiple(
 
 @fixed_batches
 def make(seed: int) -> Case:
+    if seed >= RECURRENT:
+        return _recurrent(seed)
     if seed >= LIFETIME:
         return _lifetime(seed)
     if seed >= PANEL:

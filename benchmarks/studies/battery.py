@@ -2,7 +2,8 @@
 
 The cases from --first 10000 on have Cox or smooth baselines, and those from 20000 on are states
 seen at visits. Those from 30000 on have accelerated failure times, a cured share, a baseline of
-the user's own or a life table. With R, the installed peers get the cases that they support.
+the user's own or a life table, and those from 40000 on are recurrent events. With R, the installed
+peers get the cases that they support.
 """
 
 import argparse

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from semicompreg._compatibility import Feature, check_together, in_use
+from semicompreg.continuous._structure import Structure
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
@@ -33,21 +34,24 @@ def check_terms(baseline: Baseline, design: AnyDesign, is_shared: bool) -> None:
 
 
 def check_rows(
-    transitions: Sequence[Transition], sample: Sample, paths: Paths, at_visits: bool
+    transitions: Sequence[Transition], sample: Sample, paths: Paths, structure: Structure
 ) -> None:
     """Rows that are split where a covariate changes would fit another model than the AFT."""
     for k, transition in enumerate(transitions):
         if not transition.is_accelerated:
             continue
-        check_together(in_use({Feature.ACCELERATED: True, Feature.PANEL: at_visits}))
+        check_together(in_use({Feature.ACCELERATED: True, Feature.PANEL: not structure.has_paths}))
         spells = paths.spells[k]
         person = (sample.person_of_row if sample.has_groups else sample.subject_of_row)[spells.row]
         if np.bincount(person, minlength=1).max() < 2:
             continue
         rows = spells.row[np.lexsort((spells.start, person))]
-        ends_in_a_move = np.isin(rows, np.concatenate([events.row for events in paths.events]))
+        moves = [paths.events[j].row for j in structure.ending_the_stay(k)]
+        ends_in_a_move = np.isin(rows, np.concatenate(moves))
         goes_on = (np.diff(np.sort(person)) == 0) & ~ends_in_a_move[:-1]
-        if np.diff(sample.matrices[k][rows], axis=0)[goes_on].any():
+        # The basis of a spline can differ by rounding between two rows with one value.
+        matrix = sample.matrices[k][rows]
+        if (np.abs(np.diff(matrix, axis=0)[goes_on]) > 1e-9 * np.ptp(matrix, axis=0)).any():
             _refuse_change(transition, Feature.CHANGING_COVARIATES)
 
 

@@ -119,7 +119,7 @@ class HazardFitter(Fitter[Transition]):
             baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
             baseline, simplified = simpler_where_slight(baseline, structure, sample, paths)
             transitions = place_transitions(structure, action, baseline, designs, tallies)
-            check_rows(transitions, sample, paths, at_visits=not structure.has_paths)
+            check_rows(transitions, sample, paths, structure)
             coordinates = action.coordinates(transitions, make_frailty(structure.frailty))
             fitter = cls(
                 Specification.of(transitions, coordinates, sample, source), structure, action

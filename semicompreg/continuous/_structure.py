@@ -214,6 +214,10 @@ class Structure(ABC):
         entered = partial(self.entered, sample)
         return with_onsets(spec.transitions, sample.matrices, frames, paths, entered)
 
+    def ending_the_stay(self, k: int) -> list[int]:
+        """The transitions after which transition k begins afresh, if at all."""
+        return list(range(len(self.transitions)))
+
     def state_or_mix(self, state: Hashable) -> int | None:
         """Where an estimate without a model starts; None for the observed mix."""
         mixed = state == MIX and MIX not in self.state_labels

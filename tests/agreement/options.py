@@ -351,6 +351,33 @@ TABLES = {
         # Those lives cannot be followed to their ends.
         meaningless=({"table": None, "discount": None, "horizon": "lifetime"},),
     ),
+    "RecurrentEvents": Table(
+        {
+            "baseline": ["weibull", "exponential", "piecewise", "smooth", "cox", "aft"],
+            "frailty": [*FRAILTIES, None],
+            "loadings": [False, True],
+            "clock": CLOCKS,
+            "auto_clock": [False, True],
+            "late": [False, True],
+            "gaps": [False, True],
+            "covariates": ["fixed", "changing"],
+            "term": [None, "s", "strata", "offset", "tv"],
+            "weights": SAMPLE["weights"],
+            "clusters": [None, "few"],
+            "engine": SAMPLE["engine"],
+        },
+        # An event in a gap would restart gap time unseen.
+        meaningless=({"gaps": True, "clock": "semi-markov"},),
+        refusals=(
+            Refusal({"loadings": True, "frailty": None}, ("loadings=", "frailty=")),
+            Refusal({"loadings": True, "baseline": "cox"}, ("loadings=", "baseline=")),
+            Refusal({"baseline": "aft", "covariates": "changing"}, ("accelerated", "changes")),
+            Refusal({"baseline": "aft", "term": "tv"}, ("AFT", "tv()")),
+            Refusal({"late": True, "clock": "semi-markov"}, ("last event", "clock=")),
+        ),
+        # "auto" is then the Markov clock, which would not be the true one.
+        undetermined=({"clock": "semi-markov", "auto_clock": True, "frailty": None},),
+    ),
     "FirstTables": Table(RISKS),
     "FineGray": Table(DIRECT, refusals=NO_SPECIALS),
     "PseudoRegression": Table(

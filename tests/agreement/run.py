@@ -8,7 +8,7 @@ import numpy as np
 
 import semicompreg as sc
 
-from . import counts, direct, life_tables, lifetimes, routes, tables
+from . import counts, direct, joint_model, life_tables, lifetimes, routes, tables
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
 from .ledger import IDENTITY, MISS, Ledger
 from .risks import RiskStudy
@@ -107,6 +107,9 @@ def _run_large(case, ledger, size=None, scale=1):
     elif case.model == "Lifetimes":
         make_study = partial(lifetimes.LifetimeStudy.of, case, size, scale)
         checks = lifetimes.CHECKS
+    elif case.model == "RecurrentEvents":
+        make_study = partial(joint_model.JointStudy.of, case, size or 8_000, scale)
+        checks = joint_model.LARGE_CHECKS
     elif case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, size or size_of(case), scale)
         checks = WITHOUT_HAZARDS[case.model].LARGE_CHECKS
@@ -119,7 +122,10 @@ def _run_large(case, ledger, size=None, scale=1):
 def _run_small(case, ledger):
     if case.model in ("LifeTables", "Lifetimes"):  # their sums by hand are among the tests
         return
-    if case.model in WITHOUT_HAZARDS:
+    if case.model == "RecurrentEvents":
+        make_study = partial(joint_model.JointStudy.of, case, SMALL)
+        checks = joint_model.SMALL_CHECKS
+    elif case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, SMALL)
         checks = WITHOUT_HAZARDS[case.model].SMALL_CHECKS
     else:
@@ -128,6 +134,8 @@ def _run_small(case, ledger):
 
 
 def _fit_small(case):
+    if case.model == "RecurrentEvents":
+        return joint_model.JointStudy.of(case, SMALL).fit
     if case.model in WITHOUT_HAZARDS:
         return direct.fit_of(RiskStudy.of(case, SMALL))
     return small_study(case).fit

@@ -86,9 +86,10 @@ SLICE += [
     # With Gompertz hazards and a frailty, 5,000 subjects cannot tell the clocks apart.
     case_with("MultiState", frailty="gamma", baseline="weibull", clock="mixed", auto_clock=True),
 ]
-WITHOUT_HAZARDS = [
+WITH_OWN_CHECKS = [
     case_with("Lifetimes", table="in the fit", discount=0.035),
     case_with("LifeTables", response="Spell", entry="origin", unit="differences"),
+    case_with("RecurrentEvents", loadings=True, late=True, gaps=True, weights="sampling"),
     case_with("FirstTables", response="Spell", entry="origin", clusters="few"),
     case_with("FineGray", entry="origin", weights="sampling", censoring="by covariate"),
     case_with("FineGray", response="Surv", start="later", clusters="few"),
@@ -119,8 +120,8 @@ def test_tied_visits_do_not_lead_a_generalised_gamma_to_its_bound():
     assert not ledger.failures
 
 
-@pytest.mark.parametrize("case", WITHOUT_HAZARDS, ids=lambda case: case.model)
-def test_every_output_of_a_method_without_hazards_agrees(case):
+@pytest.mark.parametrize("case", WITH_OWN_CHECKS, ids=lambda case: case.model)
+def test_every_output_of_the_other_methods_agrees(case):
     ledger = run_case(case, size=4_000)
     assert not ledger.failures, "\n".join(map(str, ledger.failures))
     assert ledger.comparisons > 10

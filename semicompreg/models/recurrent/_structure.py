@@ -100,6 +100,9 @@ class RecurrentStructure(Structure):
     def later_transitions(self, state: Hashable) -> list[int]:
         return [OF_EVENTS, OF_DEATH]
 
+    def ending_the_stay(self, k: int) -> list[int]:
+        return [OF_EVENTS, OF_DEATH] if self.all_clocks.get(k) else [OF_DEATH]
+
     def plain_paths(self, sample: Sample) -> Paths:
         rows = np.arange(len(sample.rows))
         return recurrent_paths(

@@ -199,6 +199,13 @@ class TestRows:
             build(data)
         assert "has a gap" in text(build(data, frailty=None).fit())
 
+    def test_an_accelerated_time_needs_covariates_that_stay_through_the_events(self):
+        data = DATA.assign(x=DATA.x + np.cos(DATA.start))
+        with pytest.raises(ValueError, match=r"failure time of death .* covariate that changes"):
+            build(data, baseline="lognormal", clock="semi-markov")
+        assert build(data, "x | z", baseline="lognormal", clock="semi-markov").fit().converged
+        assert build(DATA, "s(x)", baseline="lognormal").fit().converged
+
     def test_a_count_of_earlier_events_is_fitted_but_not_held_fixed(self):
         data = DATA.assign(order=DATA.groupby("id").cumcount().clip(upper=2))
         fit = build(data, "z + strata(order) | z", frailty=None, baseline="cox").fit()
