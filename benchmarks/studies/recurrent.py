@@ -44,10 +44,8 @@ def true_values(design: str, size: int = 2_000_000) -> dict[str, float]:
         rng = np.random.default_rng(0)
         people = joint_model.draw_people(case, size, rng).assign(**values)
         death, events = joint_model.live(case, people.assign(later_x=people.x), rng)
-        early, all_ = (
-            np.bincount(events.id[events.stop <= t], minlength=size) for t in (2, HORIZON)
-        )
-        return early, all_, death
+        ids = [events.id[events.stop <= time] for time in (2, HORIZON)]
+        return np.bincount(ids[0], minlength=size), np.bincount(ids[1], minlength=size), death
 
     if design == "Cox, no frailty":  # it leaves out the frailty and x, which the lives have
         _, events, _ = counted(z=1)
@@ -76,9 +74,8 @@ def intervals(design: str, size: int, rng: np.random.Generator) -> dict[str, lis
 
     if design == "Cox, no frailty":
         formula = f"{joint_model.RECURRENT} ~ strata(z)"
-        model = sc.RecurrentEvents.from_formula(
-            formula, rows, id="id", baseline="cox", frailty=None
-        )
+        rates = {"baseline": "cox", "frailty": None}
+        model = sc.RecurrentEvents.from_formula(formula, rows, id="id", **rates)
         return {"events": limits(model.fit(), {"z": 1}, "events")}
     fit = joint_model.fit_to(case, rows)
     found = {name: list(row) for name, row in fit.conf_int().iterrows()}
