@@ -66,6 +66,39 @@ class RiskSets:
         self._by_stratum = sums_by_stratum(self.first, self.last, self.stratum)
         self._has_late_spells = bool(self.first.any())
 
+    @classmethod
+    def of_recurring(
+        cls, start: Floats, stop: Floats, *, who: Ints, times: Floats, strata: Ints
+    ) -> Self:
+        """Spells that events do not end. ``who`` has the spell of the event at each of the times.
+
+        Its ``event`` has those positions in place of a mask, so it cannot be asked for ``among``.
+        """
+        count = len(start)
+        both = cls(
+            start=np.append(start, start[who]),
+            stop=np.append(stop, times),
+            event=np.arange(count + len(who)) >= count,
+            strata=np.append(strata, strata[who]),
+        )
+        # An event within rounding of the start is at risk, and so its spell must be.
+        np.minimum.at(both.first, who, both.first[count:].copy())
+        sets = both.among(np.arange(count))
+        sets.event, sets.slot = who, both.slot
+        sets.ranks = both.ranks._replace(
+            start=both.ranks.start[:count], stop=both.ranks.stop[:count]
+        )
+        return sets
+
+    @property
+    def with_event(self) -> Ints:
+        """The spell of each event."""
+        return np.arange(len(self.last))[self.event]
+
+    def over_events(self, values: Floats) -> Floats:
+        """For each spell, the sum of the values of its events."""
+        return np.bincount(self.with_event, values, len(self.last))
+
     def among(self, rows: Ints) -> Self:
         """Some of the spells, against the same times. No one may be at risk at some of those."""
         some = copy.copy(self)

@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask, Quadratic
-from semicompreg.direct.subdistribution._risk_sets import CompetingRows, SubdistributionSets
+from semicompreg.direct.subdistribution._risk_sets import FollowedRows, SubdistributionSets
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, JumpTally
 
 
 class SubdistributionBlock(JumpBlock):
     def __init__(
-        self, rows: CompetingRows, covariates: Floats, weights: Floats, keep: Mask | None = None
+        self, rows: FollowedRows, covariates: Floats, weights: Floats, keep: Mask | None = None
     ) -> None:
         """``covariates`` is working parameters x subjects. Only those to ``keep`` count."""
         super().__init__(weights)
@@ -28,6 +28,8 @@ class SubdistributionBlock(JumpBlock):
         self.sets = SubdistributionSets(self.rows, self.used_weights)
         #: The weight of the events at each time.
         self.events = self.sets.plain.at_events(self.used_weights)
+        #: The number of each subject's events.
+        self.observed = self.sets.plain.over_events(np.ones(len(self.sets.plain.slot)))
 
     def under(self, weights: Floats) -> "SubdistributionBlock":
         return type(self)(self._all_rows, self._all_covariates, weights, keep=weights > 0)
@@ -50,7 +52,7 @@ class SubdistributionBlock(JumpBlock):
 
     def whole(self, params: Floats, rough: bool) -> Quadratic:
         sums = RiskSums(self, params)
-        gradient = self.covariates @ (self.used_weights * (self.rows.has_event - sums.expected))
+        gradient = self.covariates @ (self.used_weights * (self.observed - sums.expected))
         return Quadratic(float(self.used_weights @ sums.values), gradient, -sums.information())
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
@@ -71,7 +73,7 @@ class SubdistributionBlock(JumpBlock):
             shares = combination / sums.totals
             moves = -sums.risks * sets.over_subjects(shares)
             moves -= sets.through_censoring(sums.weighted_risks, shares)
-            moves[plain.event] += (combination / self.events)[plain.slot]
+            moves += plain.over_events((combination / self.events)[plain.slot])
             return self._for_all(moves)
 
         def by_jump(all_changes: Floats) -> Floats:
@@ -115,11 +117,9 @@ class RiskSums:
     def values(self) -> Floats:
         """Each subject's term in the partial likelihood."""
         plain = self._sets.plain
-        values = np.zeros(len(self.risks))
-        values[plain.event] = (
+        return plain.over_events(
             self._linear[plain.event] - self.highest - np.log(self.totals)[plain.slot]
         )
-        return values
 
     @cached_property
     def expected(self) -> Floats:
@@ -151,7 +151,7 @@ class RiskSums:
         scores = np.empty(self._block.covariates.shape)
         for score, x, mean in zip(scores, self._block.covariates, self.means, strict=True):
             score[:] = self.risks * sets.over_subjects(mean * jumps) - x * expected
-            score[plain.event] += at_events * (x[plain.event] - mean[plain.slot])
+            score += plain.over_events(at_events * (x[plain.event] - mean[plain.slot]))
             score += sets.through_censoring(self.weighted_risks, mean * jumps)
             score -= sets.through_censoring(self.weighted_risks * x, jumps)
         return scores

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,19 +24,35 @@ _EARLY_ENTRANTS, _EARLY = 3, 0.05
 _UNSEEN = 0.2
 
 
+class LeavingWords(NamedTuple):
+    """How the refusals say that someone leaves or that many have left, and what is estimated."""
+
+    leaves: str
+    left: str
+    quantity: str
+
+
 def censoring_groups(
-    rows: CompetingRows, weights: Floats, counts: Floats, covariates: Sequence[Floats]
+    rows: CompetingRows,
+    weights: Floats,
+    counts: Floats,
+    covariates: Sequence[Floats],
+    *,
+    last: float,
+    words: LeavingWords,
 ) -> Ints:
-    """The ``rows``' own groups, divided by stratum and by any covariates that the data call for."""
+    """The ``rows``' own groups, divided by stratum and by any covariates that the data call for.
+
+    Censoring matters only before the ``last`` event.
+    """
     is_large = np.bincount(rows.stratum, counts)[rows.stratum] >= _SMALL_STRATUM
     by_stratum = np.where(is_large, rows.stratum + 1, 0)
     group = pd.factorize(rows.group * (by_stratum.max() + 1) + by_stratum, sort=True)[0]
     if not rows.has_competing.any():  # so no one has a weight
         return np.zeros(len(group), dtype=np.intp)
     members = list(pd.Series(group).groupby(group).indices.values())
-    late = _LateEntry(rows, weights, counts) if np.ptp(rows.entry) else None
+    late = _LateEntry(rows, weights, counts, words) if np.ptp(rows.entry) else None
     if len(bins := bins_of(covariates, counts)):
-        last = rows.exit[rows.has_event].max()
         censoring = RiskSets(rows.entry, rows.exit, ~rows.leaves & (rows.exit < last))
         tree = CensoringGroups([censoring], bins, weights, counts, deepest=_DEEPEST)
         if late is None:
@@ -55,7 +72,10 @@ class _LateEntry:
     So every group must be watched from about the start, and never empty while more are to come.
     """
 
-    def __init__(self, rows: CompetingRows, weights: Floats, counts: Floats) -> None:
+    def __init__(
+        self, rows: CompetingRows, weights: Floats, counts: Floats, words: LeavingWords
+    ) -> None:
+        self._words = words
         self._rows, self._weights, self._counts = rows, weights, counts
         sets = RiskSets(rows.entry, rows.exit, rows.leaves)
         self._times = np.append(sets.times, np.inf)
@@ -97,17 +117,18 @@ class _LateEntry:
         if first > self._time_by_which(_UNSEEN):
             raise DataError(
                 f"Subjects with some values of the covariates are first seen at {first:g}, by "
-                "when many of the others have had an event. Their cumulative incidence from "
-                f"{self._rows.entry.min():g} has no estimate. Give start={first:g} or later, or "
-                "use a model of the hazards."
+                f"when many of the others have {self._words.left}. Their {self._words.quantity} "
+                f"from {self._rows.entry.min():g} has no estimate. Give start={first:g} or later, "
+                "or use a model of the hazards."
             )
 
     def check(self, members: list[Ints]) -> None:
         for part in members:
             if (time := self._last_emptied(part)) is not None:
                 raise DataError(
-                    f"Everyone who is followed at {time:g} has an event then, before others have "
-                    "entered, so there are no weights for late entry. Give a start= beyond that."
+                    f"Everyone who is followed at {time:g} {self._words.leaves} then, before "
+                    "others have entered, so there are no weights for late entry. Give a start= "
+                    "beyond that."
                 )
         self._refuse_unseen(members)
         rows = self._rows

@@ -6,6 +6,7 @@ a stratum form a *lane*, which has a place for each of that stratum's later even
 """
 
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -31,10 +32,39 @@ class CompetingRows(RowArrays):
     def leaves(self) -> Mask:
         return self.has_event | self.has_competing
 
+    def risk_sets(self) -> RiskSets:
+        return RiskSets(self.entry, self.exit, self.has_event, strata=self.stratum)
+
+
+class FollowedRows(Protocol):
+    """What the risk sets need of the subjects. An event may end their follow-up, or recur."""
+
+    @property
+    def entry(self) -> Floats: ...
+
+    @property
+    def exit(self) -> Floats: ...
+
+    @property
+    def has_competing(self) -> Mask: ...
+
+    @property
+    def leaves(self) -> Mask: ...
+
+    @property
+    def stratum(self) -> Ints: ...
+
+    @property
+    def group(self) -> Ints: ...
+
+    def take(self, rows: Ints | slice) -> Self: ...
+
+    def risk_sets(self) -> RiskSets: ...
+
 
 class SubdistributionSets:
-    def __init__(self, rows: CompetingRows, weights: Floats) -> None:
-        self.plain = plain = RiskSets(rows.entry, rows.exit, rows.has_event, strata=rows.stratum)
+    def __init__(self, rows: FollowedRows, weights: Floats) -> None:
+        self.plain = plain = rows.risk_sets()
         self.followed = ChanceFollowed(plain.ranks, rows.leaves, rows.group, weights)
         strata = np.arange(rows.stratum.max() + 1)
         stops = np.searchsorted(plain.stratum, strata, side="right")

@@ -3,14 +3,12 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Literal
 
-import numpy as np
 import pandas as pd
 
 from semicompreg._util._types import Column, Frame, Times
 from semicompreg.base._results import Results
 from semicompreg.base._storage import saved_as
-from semicompreg.direct._checks import test_added
-from semicompreg.direct.subdistribution._block import RiskSums
+from semicompreg.direct.subdistribution._checks import constant_effects
 from semicompreg.inference._checks import Finding
 from semicompreg.models.fine_gray._fitter import FineGrayFitter
 from semicompreg.models.fine_gray._wording import FineGrayWording
@@ -35,29 +33,14 @@ class FineGrayResults(Results["FineGray", Literal["cumulative_incidence"]]):
         return self.model._fitter
 
     def _findings(self, thorough: bool) -> list[Finding]:
-        fitter = self._fitter
         if not (thorough and self.df_model):
             return []
-        block, equation = fitter.block, fitter.equation
-        sums = RiskSums(block, fitter.working(self._estimate.params))
-        # An effect is tested against the share of the events that have happened.
-        place = np.unique(block.sets.plain.times, return_inverse=True)[1]
-        events = np.bincount(place, block.events)
-        emphasis = ((np.cumsum(events) - events / 2) / events.sum() - 0.5)[place]
-        back = np.linalg.inv(equation.whitening.rotation)
-        added, cross = sums.scores(emphasis).T @ back, back.T @ sums.information(emphasis)
-        scores, own = sums.scores().T, sums.information()
-        return [
-            Finding(
-                check="constant effect",
-                subject=term,
-                test=test_added(fitter, self._fit, scores, added[:, columns], own, cross[columns]),
-                problem=f"The subdistribution hazard ratio of {term} changes with time",
-                cure="It is then an average that depends on the follow-up. Put a factor in "
-                "strata(), or use PseudoRegression at the time that matters.",
-            )
-            for term, columns in equation.design.terms.items()
-        ]
+        return constant_effects(
+            self._fitter,
+            self._fit,
+            measure="subdistribution hazard ratio",
+            alternative="use PseudoRegression at the time that matters",
+        )
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each ``subdistribution_hazard_ratio``, with its Wald interval and p-value."""

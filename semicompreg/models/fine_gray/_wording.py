@@ -2,7 +2,7 @@
 
 from semicompreg.data.frames._rows import counted
 from semicompreg.direct._wording import DirectWording
-from semicompreg.models.fine_gray._fitter import Subdistribution
+from semicompreg.direct.subdistribution._fitter import Subdistribution
 from semicompreg.reporting._effects import Measure
 
 
