@@ -157,18 +157,39 @@ def spells_from_tables(
         prevalent_at_entry=True,
     )
 
-    counted = [_ChangingCovariate(str(kind), _where_known(first_times[kind])) for kind in ever]
-    counted += [_ChangingCovariate(f"n_{kind}", by_kind[kind]) for kind in counts]
-    measured = []
-    for frame in _as_list_of_frames(measurements):
-        measured += _read_measurements(registry, frame)
-    spells, covariates = _add_covariates(registry, spells, counted + measured, lag, expiry)
+    spells, covariates = with_covariates(
+        registry,
+        spells,
+        ever={kind: first_times[kind] for kind in ever},
+        counts={kind: by_kind[kind] for kind in counts},
+        measurements=measurements,
+        lag=lag,
+        expiry=expiry,
+    )
     spells = spells._replace(
         start=registry.on_scale(spells.start, spells.person),
         stop=registry.on_scale(spells.stop, spells.person),
         entered=registry.on_scale(spells.entered, spells.person),
     )
     return report.attached_to(registry.people.frame_of_spells(spells, all_states, covariates))
+
+
+def with_covariates(
+    registry: Registry,
+    spells: WalkedSpells,
+    *,
+    ever: Mapping[Hashable, Floats],
+    counts: Mapping[Hashable, TimedRecords],
+    measurements: Frame | Sequence[Frame],
+    lag: Delay,
+    expiry: Delay,
+) -> tuple[WalkedSpells, dict[str, object]]:
+    """The spells, cut wherever a covariate changes, and each covariate's value in the pieces."""
+    covariates = [_ChangingCovariate(str(kind), _where_known(t)) for kind, t in ever.items()]
+    covariates += [_ChangingCovariate(f"n_{kind}", records) for kind, records in counts.items()]
+    for frame in _as_list_of_frames(measurements):
+        covariates += _read_measurements(registry, frame)
+    return _add_covariates(registry, spells, covariates, lag, expiry)
 
 
 def _where_known(times: Floats) -> TimedRecords:
@@ -227,7 +248,6 @@ def _add_covariates(
     lag: Delay,
     expiry: Delay,
 ) -> tuple[WalkedSpells, dict[str, object]]:
-    """The spells, cut wherever a covariate changes, and each covariate's value in the pieces."""
     names = [covariate.name for covariate in covariates]
     new_columns = [*SPELL_COLUMNS, *names]
     for name in new_columns:

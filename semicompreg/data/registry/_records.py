@@ -215,11 +215,7 @@ class Registry:
         if counts:
             keys = {self.id_column: person, self.time_column: times, column: kinds.codes}
             repeated = _repeated(table, rows, keys)
-        # An entry or an end without a time of day takes in its whole day.
-        if self._has_dates:
-            times = np.where(np.floor(times) == self.end[person], self.end[person], times)
-        if self._entry_is_a_day:
-            times = np.where(np.floor(times) == self.entry[person], self.entry[person], times)
+        times = self._within_days(times, person)
         late = times > self.end[person]
 
         report = self.report
@@ -247,6 +243,37 @@ class Registry:
             by_kind[kind] = TimedRecords(person[chosen & ~late], times[chosen & ~late])
         report.ignored((~reported).sum(), "events of other kinds")
         return by_kind
+
+    def _within_days(self, times: Floats, person: Ints) -> Floats:
+        """The times, where an entry or an end without a time of day takes in its whole day."""
+        if self._has_dates:
+            times = np.where(np.floor(times) == self.end[person], self.end[person], times)
+        if self._entry_is_a_day:
+            times = np.where(np.floor(times) == self.entry[person], self.entry[person], times)
+        return times
+
+    def events_of_one_kind(self, frame: Frame) -> TimedRecords:
+        """Every row of a table as an event, up to the end of follow-up, less any exact repeats."""
+        table, rows, (person, times) = self.read_long(frame, "events")
+        if self._has_dates:
+            refuse_day_zero(times, table.index[rows], self.time_column)
+        repeated = _repeated(table, rows, {self.id_column: person, self.time_column: times})
+        what = "events in rows that repeat another in every column"
+        self.report.ignored(repeated.sum(), what, surprising=True)
+        person, times = person[~repeated], self._within_days(times, person)[~repeated]
+        late = times > self.end[person]
+        self.report.ignore_late(
+            count=late.sum(),
+            among=(times > self.entry[person]).sum(),
+            what="events after the end of follow-up",
+            likely_cause=f"{self.time_column} and end= may differ in their unit or origin.",
+            tolerated=0.5,
+        )
+        return TimedRecords(person[~late], times[~late])
+
+    def days_of(self, times: Floats) -> Floats:
+        """The times, with dates cut to their day."""
+        return np.floor(times) if self._has_dates else times
 
     def first_times(
         self, events: TimedRecords, name: Hashable, counted_too: bool = False

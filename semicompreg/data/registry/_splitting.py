@@ -1,6 +1,6 @@
 """Cutting spells at given times, on any scale."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -17,7 +17,7 @@ from semicompreg.data.frames._columns import (
     read_numbers,
     read_times,
 )
-from semicompreg.data.frames._rows import as_series, band_labels, first_few, refuse_rows
+from semicompreg.data.frames._rows import as_series, band_labels, first_few, listed, refuse_rows
 from semicompreg.data.frames._status import Meaning, StatusColumn, meaning_of, refuse_blanks_for_no
 from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._clock import read_duration
@@ -36,7 +36,7 @@ def split_spells(
     start: str = "start",
     stop: str = "stop",
     to_state: str = "to_state",
-    event: str | None = None,
+    event: str | Sequence[str] | None = None,
     censored: Hashable = None,
 ) -> pd.DataFrame:
     """Cut each spell where it passes some times, and label each piece with its band.
@@ -54,8 +54,9 @@ def split_spells(
         Of the new column, which is an ordered categorical.
     start, stop, to_state : str
         The columns of the spells. A piece that is not a spell's last has no `to_state`.
-    event : str, optional
-        For rows of ``Surv``, the column of the event, in place of `to_state`.
+    event : str or list of str, optional
+        For rows of ``Surv``, the column of the event, in place of `to_state`. For rows of
+        ``Recurrent``, give both, as in ``["event", "death"]``.
     censored : label, optional
         The `event` or `to_state` of a piece that is not the last. By default an `event` has the
         column's own code for censoring, and a `to_state` is missing. It is needed where the
@@ -71,8 +72,15 @@ def split_spells(
     edges = _read_cuts(cuts, counts_days)
     if name in table.columns:
         raise DataError(f"The spells already have a column {name!r}. Give another name=.")
-    if censored is None and event is not None:
-        censored = _code_for_censoring(table[event], event)
+    events = [str(column) for column in listed(event)]
+    if not events and to_state not in table.columns and "event" in table.columns:
+        raise DataError(
+            f"There is no column {to_state!r}. For rows of Surv, give event='event'; for those of "
+            "Recurrent, event=['event', 'death']."
+        )
+    no_event = dict.fromkeys(events or [to_state], censored)
+    if censored is None and events:
+        no_event = {column: _code_for_censoring(table[column], column) for column in events}
     elif censored is None:
         _check_endings(table, to_state)
     starts = read_times(table[start], start, [])
@@ -96,12 +104,12 @@ def split_spells(
     as_given = table.columns.as_given
     pieces[as_given(start)] = np.where(is_first, starts[row], bounds[band] + zero[row])
     pieces[as_given(stop)] = np.where(is_last, stops[row], bounds[band + 1] + zero[row])
-    keeps_outcome = is_last
-    if event is not None:  # An outcome that is unknown stays so in every piece.
-        codes, _ = count_labels(table[event], event)
-        keeps_outcome = is_last | (codes < 0)[row]
-    outcome = as_given(event or to_state)
-    pieces[outcome] = _censor(pieces[outcome], keeps_outcome, censored)
+    for column, code in no_event.items():
+        keeps_outcome = is_last
+        if events:  # An outcome that is unknown stays so in every piece.
+            codes, _ = count_labels(table[column], column)
+            keeps_outcome = is_last | (codes < 0)[row]
+        pieces[as_given(column)] = _censor(pieces[as_given(column)], keeps_outcome, code)
     pieces[name] = pd.Categorical.from_codes(band, _band_names(bounds), ordered=True)
 
     report = RegistryReport()

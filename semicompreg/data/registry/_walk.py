@@ -75,19 +75,23 @@ class People(NamedTuple):
         id_column = None if id is None else table.columns.spelling(id)
         return cls(table=table, ids=ids, labels=labels, id_column=id_column)
 
-    def with_columns(self, person: Ints, new_columns: Mapping[str, object]) -> pd.DataFrame:
-        """A row for each of ``person``, with the id, the new columns and the table's others."""
+    def with_columns(
+        self, person: Ints, new_columns: Mapping[str, object], replaced: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """A row for each of ``person``, with the id, the new columns and the table's others.
+
+        The table's ``replaced`` columns are left out.
+        """
         names = self.table.columns
-        clashes = [
-            name for name in ("id", *new_columns) if name in names and name != self.id_column
-        ]
+        left_out = [self.id_column, *replaced]
+        clashes = [name for name in ("id", *new_columns) if name in names and name not in left_out]
         if clashes:
             may_be_the_id = clashes == ["id"] and self.id_column is None
             cure = "Rename it, or give id='id'." if may_be_the_id else "Rename them."
             raise DataError(f"The data already have the columns {clashes}. {cure}")
         columns: dict[Any, object] = {"id": self.ids.take(person), **new_columns}
         for given, name in zip(names.given, names, strict=True):
-            if name != self.id_column:
+            if name not in left_out:
                 columns[given] = self.table[given].array.take(person)
         return pd.DataFrame(columns)
 
