@@ -48,7 +48,7 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.nonparametric._observed import By, Observed
 from semicompreg.reporting._effects_table import tabulate_effects
 from semicompreg.reporting._labels import LabelMap, Labels
-from semicompreg.reporting._tables import Summary, Summary2
+from semicompreg.reporting._tables import ParameterTable, Report, Summary, Summary2
 from semicompreg.summaries._presentation import Presentation, check_labels
 from semicompreg.summaries._report import Shown, build_report, tidy_table
 from semicompreg.summaries._wording import Wording
@@ -550,9 +550,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         alpha : float
             One minus the intervals' coverage.
         """
-        shown = self._shown(alpha, tested=True)
-        notes = self._notes + self._advice()
-        return Summary(build_report(shown, notes, yname, xname, title))
+        return Summary(self._report(yname, xname, title, alpha, float_format=None))
 
     def summary2(
         self,
@@ -563,9 +561,27 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         float_format: str | None = None,
     ) -> Summary2:
         """As ``summary``, but its ``tables`` are frames, and ``float_format`` sets the digits."""
+        return Summary2(self._report(yname, xname, title, alpha, float_format))
+
+    def _report(
+        self,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        float_format: str | None,
+    ) -> Report:
         shown = self._shown(alpha, tested=True)
         notes = self._notes + self._advice()
-        return Summary2(build_report(shown, notes, yname, xname, title, float_format))
+        report = build_report(shown, notes, yname, xname, title, float_format)
+        further = self._further_tables(report.blocks, alpha, float_format)
+        return report._replace(blocks=[*report.blocks, *further])
+
+    def _further_tables(
+        self, tables: Sequence[ParameterTable], alpha: float, float_format: str | None
+    ) -> Sequence[ParameterTable]:
+        """What the summary shows after the ``tables`` of the model's own parameters."""
+        return []
 
     def _repr_html_(self) -> str:
         # Theta's interval is left to the summary, since it takes further fits.

@@ -13,22 +13,19 @@ from semicompreg._util._exceptions import (
     DataError,
     DataWarning,
     WarnOnce,
-    check_alpha,
     read_flag,
     warn,
 )
-from semicompreg._util._reference import Reference
 from semicompreg._util._types import Floats, Mask, Times
 from semicompreg.data.frames._rows import counted
-from semicompreg.data.frames._text import Names
-from semicompreg.nonparametric._group_curves import GroupCurves, squares
+from semicompreg.nonparametric._group_contrasts import contrast_table, index_of_groups
+from semicompreg.nonparametric._group_curves import GroupCurves
 from semicompreg.nonparametric._increments import Increments
 from semicompreg.nonparametric._late_groups import describe_head_start
-from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
+from semicompreg.nonparametric._observed import Observed, Stays, groups_of
 from semicompreg.nonparametric._observed_curves import CurveSource, ObservedCurves
 from semicompreg.nonparametric._quantities import Occupied, read_quantities
 from semicompreg.nonparametric._unseen import while_known
-from semicompreg.prediction._contrasts import contrast_columns
 from semicompreg.prediction._estimands import (
     CumulativeHazard,
     ExpectedTime,
@@ -78,10 +75,6 @@ def joined_groups(
     prediction = kind(predicted, errors, np.tile(ceiling, len(groups)), df)
     prediction._captions = replace(captions, at_risk=[group.at_risk for group in groups])
     return prediction
-
-
-def index_of_groups(seen: Observed, keys: Sequence[Hashable]) -> pd.MultiIndex:
-    return pd.MultiIndex.from_tuples(list(map(seen.labels_of, keys)), names=list(seen.by))
 
 
 def _split(seen: Observed, stays: Stays) -> dict[Hashable, Stays]:
@@ -179,69 +172,17 @@ class States:
         return result
 
     def contrasts(self, reference: Hashable, alpha: float) -> pd.DataFrame:
-        """Each group against the reference. A cluster may have members in both."""
-        check_alpha(alpha)
-        groups = dict(self._groups)
-        check_several(len(groups))
         if problem := self._head_start():
             raise DataError(problem)
-        key = next(iter(groups)) if reference is None else Names(groups).as_given(reference)
-        if key not in groups:
-            raise ValueError(f"reference must be one of {list(groups)}; got {reference!r}.")
-        base = groups.pop(key)
-        frames = [self._contrast(parts, base, alpha) for parts in groups.values()]
-        index = with_level(index_of_groups(self._seen, list(groups)), self._grid, "time")
-        index = with_level(index, pd.Index(self._labels, tupleize_cols=False), "quantity")
-        return pd.concat(frames).set_axis(index).rename(columns={"scenario": "estimate"})
-
-    def _moments(self, curves: GroupCurves, base: GroupCurves) -> Floats:
-        """Times x (both estimates, both variances, their covariance) x columns."""
-        # Only the units that are in both groups give a covariance.
-        _, here, there = np.intersect1d(curves.units, base.units, return_indices=True)
-        return np.array(
-            [
-                (
-                    at.values,
-                    base_at.values,
-                    squares(at.influence),
-                    squares(base_at.influence),
-                    (at.influence[:, here] * base_at.influence[:, there]).sum(axis=1),
-                )
-                for at, base_at in zip(curves.at(self._times), base.at(self._times), strict=True)
-            ]
+        return contrast_table(
+            self._seen,
+            self._groups,
+            labels=self._labels,
+            times=self._grid,
+            ceiling=self._ceiling,
+            reference=reference,
+            alpha=alpha,
         )
-
-    def _reference_of_contrast(
-        self, curves: GroupCurves, base: GroupCurves, variance: Floats, base_variance: Floats
-    ) -> Reference:
-        """Student's t with Welch's degrees of freedom, if either group is in few clusters."""
-        overall = self._seen.units.reference
-        if curves.reference == base.reference == overall:
-            return overall
-        with np.errstate(all="ignore"):
-            share = np.nan_to_num(variance / (variance + base_variance), nan=0.5)
-            welch = 1 / (
-                share**2 / curves.reference.degrees + (1 - share) ** 2 / base.reference.degrees
-            )
-        return Reference(np.minimum(welch, overall.degrees))
-
-    def _contrast(
-        self, parts: list[GroupCurves], base: list[GroupCurves], alpha: float
-    ) -> pd.DataFrame:
-        """One group against the reference, with a row for each time and quantity."""
-        moments = np.concatenate(list(map(self._moments, parts, base)), axis=-1)[self._order]
-        value, reference, variance, base_variance, covariance = moments.swapaxes(0, 1)
-        with np.errstate(all="ignore"):
-            of_difference = variance + base_variance - 2 * covariance
-            of_log_ratio = (
-                variance / value**2
-                + base_variance / reference**2
-                - 2 * covariance / (value * reference)
-            )
-        error, relative = np.sqrt(np.maximum([of_difference, of_log_ratio], 0.0))
-        student = self._reference_of_contrast(parts[0], base[0], variance, base_variance)
-        columns = contrast_columns(value, reference, error, relative, self._ceiling, student, alpha)
-        return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
 
 def starting_points(

@@ -25,10 +25,12 @@ from semicompreg.data.formula._covariates import Grouping
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._status import read_events
 from semicompreg.data.frames._table import Table
+from semicompreg.data.responses._recurrent import Recurrent
 from semicompreg.data.responses._response import Response
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
+from semicompreg.data.samples._followed_counts import GapMeaning
 from semicompreg.data.samples._inputs import Formula, Inputs, read_inputs
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import Transitions
@@ -46,6 +48,8 @@ from semicompreg.nonparametric._quantities import Occupied
 from semicompreg.nonparametric._rank_tests import ComparedGroups, RankTest, Trend
 from semicompreg.nonparametric._rates import Standard, rate_table
 from semicompreg.nonparametric._reading import observed_in, row_options, sample_of
+from semicompreg.nonparametric.recurrent._mean_events import Counts
+from semicompreg.nonparametric.recurrent._observed import ObservedRecurrences
 from semicompreg.prediction._prediction import Prediction
 
 AnyResponse = Surv3 | Surv3Interval | Spell
@@ -75,8 +79,8 @@ class RowOptions(SpellOptions, total=False):
     engine: EngineName
 
 
-def _read(
-    formula: str | AnyResponse, data: Frame, options: Saved, kinds: tuple[type[Response], ...]
+def read_formula(
+    formula: str | Response, data: Frame, options: Saved, kinds: tuple[type[Response], ...]
 ) -> Inputs:
     subset = options.get("subset")
     endog = cast(Formula | Response, formula)
@@ -89,22 +93,30 @@ def _read(
     return read_inputs(endog, data, kinds, ["all"], engine, reader=Grouping)
 
 
-def _observe(arguments: Saved) -> Observed:
-    return observe_sample(arguments)[1]
+def _observe(arguments: Saved, also: tuple[type[Response], ...] = ()) -> Observed:
+    return observe_sample(arguments, also)[1]
 
 
-def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
+def observe_sample(
+    arguments: Saved, also: tuple[type[Response], ...] = ()
+) -> tuple[Sample, Observed]:
     """The sample and its stays, from the ``locals()`` of a public function.
 
-    Among those arguments, ``options`` holds any further keywords.
+    Among those arguments, ``options`` holds any further keywords. ``also`` has any kinds of
+    response that it takes beside the usual ones.
     """
     known = list(RowOptions.__annotations__)
     for name in arguments["options"]:
         if name not in known:
             raise TypeError(f"There is no argument {name!r}.{suggest(name, known)}")
-    options = arguments | arguments["options"] | _ANY_LOSS_WARNS
-    kinds = Surv3, Surv3Interval, Spell, Surv
-    sample, graph = sample_of(_read(options["formula"], options["data"], options, kinds), options)
+    options = arguments | arguments["options"]
+    kinds: tuple[type[Response], ...] = Surv3, Surv3Interval, Spell, Surv, *also
+    inputs = read_formula(options["formula"], options["data"], options, kinds)
+    return observe_inputs(inputs, options)
+
+
+def observe_inputs(inputs: Inputs, options: Saved) -> tuple[Sample, Observed]:
+    sample, graph = sample_of(inputs, options | _ANY_LOSS_WARNS)
     clusters = None
     if options.get("cluster") is not None:
         clusters = sample.group_codes(options["cluster"], "cluster")
@@ -189,7 +201,7 @@ def aalen_johansen(
 
 
 def compare_groups(
-    formula: str | AnyResponse,
+    formula: str | AnyResponse | Recurrent,
     data: Frame = None,
     *,
     times: Times,
@@ -199,12 +211,14 @@ def compare_groups(
     state: StartingState = _HEALTHY,
     landmark: bool = False,
     alpha: float = 0.05,
+    gaps: GapMeaning = None,
     **options: Unpack[RowOptions],
 ) -> pd.DataFrame:
     """Differences and ratios between groups, of Aalen-Johansen risks or of restricted mean times.
 
     Each group on the right of the formula is compared with `reference`, by default the first. The
-    other arguments are those of ``aalen_johansen``.
+    other arguments are those of ``aalen_johansen``. For ``Recurrent`` they are those of
+    ``mean_events``, and all four of its quantities are compared.
 
     Returns
     -------
@@ -212,12 +226,19 @@ def compare_groups(
         Indexed by (group, time, quantity), with ``estimate``, ``reference``, and the columns for
         the difference and the ratio that ``compare_scenarios`` has.
     """
-    seen = _observe(locals())
+    seen = _observe(locals(), also=(Recurrent,))
     if any(name.startswith("strata(") for name in map(str, seen.by)):
         raise ValueError(
             "strata() does not go with compare_groups, which would compare across the strata. "
             "Compare within each with subset=, or adjust by regression on pseudo-values."
         )
+    if isinstance(seen, ObservedRecurrences):
+        if which != "state_probabilities" or state is not _HEALTHY or landmark:
+            raise TypeError(
+                "which=, state= and landmark= do not go with Recurrent. Leave them out, and the "
+                "table has the mean number of events, survival, the time alive and the rate."
+            )
+        return Counts(seen, times, start).contrasts(reference, alpha)
     states = States(seen, times, start, initial=seen.initial(state), which=which, landmark=landmark)
     return states.contrasts(reference, alpha)
 
@@ -244,7 +265,7 @@ def median_follow_up(
 
 
 def rates(
-    formula: str | AnyResponse,
+    formula: str | AnyResponse | Recurrent,
     data: Frame = None,
     *,
     cuts: ArrayLike | None = None,
@@ -260,6 +281,7 @@ def rates(
     ----------
     formula, data, **options
         As in ``aalen_johansen``. A subject's group may change from one spell to the next.
+        ``Recurrent`` gives the rates of ``event`` and of ``death``, with errors by subject.
     cuts : list of float, optional
         The times that divide the bands, such as ages. A band includes its end.
     per : float
@@ -284,7 +306,8 @@ def rates(
     `weights`, `cluster` or moves that can recur, they are robust ones on the log scale. Sampling
     weights add ``weighted_events`` and ``weighted_exposure``, from which the rates then come.
     """
-    seen = _observe(locals())
+    # A rate is of the time at risk, whatever the gaps are.
+    seen = _observe(locals() | {"usual_gaps": "unobserved"}, also=(Recurrent,))
     return rate_table(
         seen, seen.resetting(clock), cuts=cuts, per=per, standard=standard, alpha=alpha
     )
@@ -423,7 +446,7 @@ def outcome_table(
     arguments are those of ``aalen_johansen``.
     """
     options = locals() | _ANY_LOSS_WARNS
-    inputs = _read(formula, data, options, (Surv3, Surv3Interval))
+    inputs = read_formula(formula, data, options, (Surv3, Surv3Interval))
     sample = prepare_sample(
         inputs.response, inputs.covariates, inputs.table, **row_options(options)
     )

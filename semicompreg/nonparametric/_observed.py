@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,8 @@ class Observed:
     #: The columns of ``by`` that change along some subjects' rows, with those subjects' labels.
     changing: Mapping[str, pd.Index] = field(default_factory=dict)
     time_unit: str | None = None
+    #: What can be done with groups that change.
+    for_changing_groups: ClassVar[str] = "compare hazards by nelson_aalen() or logrank_test()"
 
     @classmethod
     def of_histories(cls, sample: Sample, units: Units, by: pd.DataFrame) -> Self:
@@ -132,7 +134,7 @@ class Observed:
             raise DataError(
                 f"{name} must be constant within each subject, but varies in "
                 f"{counted(len(subjects), 'subject')} ({first_few(subjects)}). Group them by its "
-                "value at the start, or compare hazards by nelson_aalen() or logrank_test()."
+                f"value at the start, or {self.for_changing_groups}."
             )
 
     @property
@@ -148,6 +150,10 @@ class Observed:
         """The units, with robust errors if a move can recur, since its events then depend."""
         recurs = np.linalg.matrix_power(self.graph.moves, len(self.states)).any()
         return self.units._replace(robust=self.units.robust or bool(recurs))
+
+    def at_risk_of(self, transition: str, stays: Stays) -> Stays:
+        """Those of the stays that can end in this transition, and so in its target."""
+        return stays.take(stays.source == self.transitions[transition][0])
 
     def labels_of(self, key: Any) -> tuple[Hashable, ...]:
         """A key of ``groups_of``, as a label for each column of ``by``."""

@@ -94,8 +94,8 @@ class Occupation:
             self._add(running, rows, (np.eye(size)[stays.source[rows]] - self._first) / self._mass)
         seen = np.flatnonzero((sets.last > sets.first) & np.isin(stays.source, moving))
         edges = np.append(0, sets.reached(times))
-        opening = _by_interval(seen, sets.first, edges)
-        closing = _by_interval(seen, sets.last - 1, edges)
+        opening = by_interval(seen, sets.first, edges)
+        closing = by_interval(seen, sets.last - 1, edges)
         values = np.pad(self._first, (0, width - size))
         unseen = self._first @ (~absorbing & (np.bincount(stays.source, minlength=size) == 0)) > 0
         for k, time in enumerate(times):
@@ -160,7 +160,7 @@ class Occupation:
         return ahead
 
 
-def _by_interval(stays: Ints, steps: Ints, edges: Ints) -> list[Ints]:
+def by_interval(stays: Ints, steps: Ints, edges: Ints) -> list[Ints]:
     """These stays, by the interval between the edges that holds their step."""
     interval = np.searchsorted(edges, steps[stays], side="right") - 1
     order = np.argsort(interval.astype(np.min_scalar_type(len(edges))), kind="stable")

@@ -214,8 +214,8 @@ def rate_table(
 
     stays, units = seen.on_clocks(resetting), seen.units_of_events
     tables: dict[Hashable, pd.DataFrame] = {}
-    for name, (source, target) in seen.transitions.items():
-        totals = _Cells(stays.take(stays.source == source), target, edges, group, units)
+    for name, (_, target) in seen.transitions.items():
+        totals = _Cells(seen.at_risk_of(name, stays), target, edges, group, units)
         table = _rates(totals, result, shares, units, alpha).set_axis(index)
         table[["rate", "ci_lower", "ci_upper"]] *= per
         if standard is None:

@@ -4,9 +4,11 @@ import pandas as pd
 
 from semicompreg._states import StateGraph
 from semicompreg._util._types import Saved
+from semicompreg.data.responses._recurrent import Recurrent
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.rounding._allowance import Rounder
+from semicompreg.data.samples._followed_counts import prepare_counts
 from semicompreg.data.samples._inputs import Inputs
 from semicompreg.data.samples._rounded_histories import unround_histories
 from semicompreg.data.samples._sample import Sample
@@ -16,6 +18,7 @@ from semicompreg.data.samples._spell_sample import SpellSample, prepare_spells
 from semicompreg.data.samples._subject_sample import prepare_sample
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Observed
+from semicompreg.nonparametric.recurrent._observed import RECURRING, ObservedRecurrences
 
 
 def row_options(options: Saved) -> Saved:
@@ -27,6 +30,10 @@ def row_options(options: Saved) -> Saved:
 
 def sample_of(inputs: Inputs, options: Saved) -> tuple[Sample, StateGraph]:
     """The rows that have the one right-hand side, and their states."""
+    if isinstance(inputs.response, Recurrent):
+        return _sample_of_recurrences(inputs, options), RECURRING
+    if options.get("gaps") is not None:
+        raise TypeError("gaps= goes only with Recurrent.")
     if isinstance(inputs.response, Spell):
         return _sample_of_spells(inputs, options)
     for name in ("id", "censored", "transitions", "entered"):
@@ -38,6 +45,16 @@ def sample_of(inputs: Inputs, options: Saved) -> tuple[Sample, StateGraph]:
     graph = StateGraph.of_illness_and_death()
     sides = inputs.covariates * len(graph.pairs)
     return prepare_sample(response, sides, inputs.table, **row_options(options)), graph
+
+
+def _sample_of_recurrences(inputs: Inputs, options: Saved) -> Sample:
+    for name in ("censored", "transitions", "entered"):
+        if options.get(name) is not None:
+            raise TypeError(f"{name}= goes with Spell and Surv, and not with Recurrent.")
+    if options.get("rounding", "exact") != "exact":
+        raise TypeError("rounding= does not go with a count of events, which takes ties as given.")
+    gaps = options.get("gaps") or options.get("usual_gaps")
+    return prepare_counts(inputs, id=options.get("id"), gaps=gaps, **row_options(options))
 
 
 def _sample_of_spells(inputs: Inputs, options: Saved) -> tuple[Sample, StateGraph]:
@@ -66,6 +83,8 @@ def _sample_of_spells(inputs: Inputs, options: Saved) -> tuple[Sample, StateGrap
 
 
 def observed_in(sample: Sample, graph: StateGraph, units: Units, by: pd.DataFrame) -> Observed:
+    if isinstance(sample, SpellSample) and graph is RECURRING:
+        return ObservedRecurrences.of_rows(sample, units, by)
     if isinstance(sample, SpellSample):
         return Observed.of_spells(sample, units, by, graph.states, graph.pairs)
     return Observed.of_histories(sample, units, by)

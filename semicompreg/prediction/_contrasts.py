@@ -100,9 +100,10 @@ def contrast_columns(
     """The columns of a table of contrasts, each as times x quantities.
 
     ``error`` is the standard error of the difference, and ``relative`` that of the log ratio.
+    The ``ceiling`` is by time, or by time and quantity.
     """
     z = reference.critical(alpha)
-    bound = ceiling[:, None]
+    bound = ceiling.reshape(len(ceiling), -1)
     with np.errstate(all="ignore"):
         difference, ratio = first - second, first / second
         # Fisher's transform keeps a difference of bounded quantities within its bounds.

@@ -51,6 +51,8 @@ class Captions:
     #: What is estimated.
     measure: str = "Estimate"
     dimension: Dimension = None
+    #: Those two for each quantity, where the quantities are of different kinds.
+    measures: Mapping[Any, tuple[str, Dimension]] = field(default_factory=dict)
     risk_heading: str = "Number at risk"
     #: The transitions whose times count from entering the state.
     resets: Sequence[str] = ()
@@ -89,6 +91,10 @@ class Captions:
             of_plain_survival=graph.is_plain_survival,
             resets=graph.resetting,
         )
+
+    def of_quantity(self, quantity: Hashable) -> "Captions":
+        measure, dimension = self.measures.get(quantity, (self.measure, self.dimension))
+        return replace(self, measure=measure, dimension=dimension)
 
     def with_unit(self, text: str) -> str:
         unit = self.labels.unit

@@ -144,12 +144,13 @@ def plot_estimates(
         )
 
     def panel(quantity: Hashable, title: str, curves: list[PlotCurve]) -> PlotPanel:
-        top = linear_top(curves, hazards=captions.dimension == "rate" and len(curves[0].x) > 50)
+        shown = captions.of_quantity(quantity)
+        top = linear_top(curves, hazards=shown.dimension == "rate" and len(curves[0].x) > 50)
         lowest = min(np.nanmin(curve.lower, initial=0.0) for curve in curves)
         return PlotPanel(
             title=title,
             xlabel=captions.clock(quantity),
-            ylabel=f"{captions.with_unit(captions.measure)} ({percent(alpha)} {captions.interval})",
+            ylabel=f"{shown.with_unit(shown.measure)} ({percent(alpha)} {captions.interval})",
             curves=curves,
             ylim=(1.05 * lowest, top),
             risk_heading=captions.risk_heading,
@@ -159,7 +160,7 @@ def plot_estimates(
     several_axes = ax is not None and not is_one_axes(ax)
     risk_sets = captions.at_risk[0] if captions.at_risk else {}
     kinds = {(captions.clock(quantity), risk_sets.get(quantity)) for quantity in chosen}
-    alike = len(kinds) == 1 and 1 < len(chosen) <= 6
+    alike = len(kinds) == 1 and 1 < len(chosen) <= 6 and not captions.measures
     if len(groups) == 1 and alike and not several_axes:
         curves = [
             curve(group=0, quantity=quantity, text=captions.name(quantity), style=j)
@@ -179,7 +180,8 @@ def plot_estimates(
         curves = [
             curve(group=j, quantity=quantity, text=text, style=j) for j, text in enumerate(texts)
         ]
-        panels.append(panel(quantity, captions.name(quantity), curves))
+        is_named_by_axis = quantity in captions.measures and quantity not in labels.states
+        panels.append(panel(quantity, "" if is_named_by_axis else captions.name(quantity), curves))
     legend = labels.legend(variables, texts)
     return draw_panels(panels, ax, legend=legend, note=captions.note)
 

@@ -1,0 +1,1 @@
+"""Ghosh and Lin's model of the mean number of events."""

@@ -1,0 +1,1 @@
+"""Counts of recurrent events, and the win ratio, without a model."""
