@@ -25,6 +25,7 @@ from semicompreg.cross_validation._cross_validation import cross_validate
 from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.data.registry._adtte import surv3_from_adtte
 from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
+from semicompreg.data.registry._recurrences import recurrent_from_tables
 from semicompreg.data.registry._splitting import split_spells
 from semicompreg.data.registry._wide import spells_from_dates, spells_from_wide
 from semicompreg.data.responses._panel import Panel
@@ -55,6 +56,8 @@ from semicompreg.models.dropout._generator import simulate_dropout
 from semicompreg.models.dropout._model import DropoutIllnessDeath
 from semicompreg.models.fine_gray._model import FineGray
 from semicompreg.models.fine_gray._results import FineGrayResults
+from semicompreg.models.ghosh_lin._model import GhoshLin
+from semicompreg.models.ghosh_lin._results import GhoshLinResults
 from semicompreg.models.illness_death._generator import simulate_illness_death
 from semicompreg.models.illness_death._model import IllnessDeath
 from semicompreg.models.illness_death._results import IllnessDeathResults
@@ -83,6 +86,9 @@ from semicompreg.nonparametric._from_formula import (
 )
 from semicompreg.nonparametric._observed_curves import ObservedCurves
 from semicompreg.nonparametric._rank_tests import RankTest
+from semicompreg.nonparametric.recurrent._from_formula import mean_events, win_ratio
+from semicompreg.nonparametric.recurrent._mean_events import MeanEvents
+from semicompreg.nonparametric.recurrent._win_ratio import WinRatio
 from semicompreg.nonparametric.relative._from_formula import (
     expected_survival,
     net_survival,
@@ -117,6 +123,8 @@ __all__ = [
     "ExtrapolationWarning",
     "FineGray",
     "FineGrayResults",
+    "GhoshLin",
+    "GhoshLinResults",
     "Gompertz",
     "IllnessDeath",
     "IllnessDeathResults",
@@ -124,6 +132,7 @@ __all__ = [
     "LikelihoodRatioTest",
     "LongitudinalBivariate",
     "LongitudinalBivariateResults",
+    "MeanEvents",
     "ModelCheck",
     "MultiState",
     "MultiStateResults",
@@ -155,6 +164,7 @@ __all__ = [
     "Surv3Interval",
     "TieWarning",
     "Weibull",
+    "WinRatio",
     "__version__",
     "aalen_johansen",
     "compare_distributions",
@@ -168,6 +178,7 @@ __all__ = [
     "gray_test",
     "load",
     "logrank_test",
+    "mean_events",
     "median_follow_up",
     "nelson_aalen",
     "net_survival",
@@ -175,6 +186,7 @@ __all__ = [
     "pool",
     "pseudo_values",
     "rates",
+    "recurrent_from_tables",
     "run_study",
     "sample_size",
     "simulate_additive",
@@ -192,5 +204,6 @@ __all__ = [
     "subgroup_effects",
     "surv3_from_adtte",
     "surv3_from_tables",
+    "win_ratio",
     "years_lost",
 ]
