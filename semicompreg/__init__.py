@@ -87,7 +87,7 @@ from semicompreg.nonparametric._from_formula import (
 from semicompreg.nonparametric._observed_curves import ObservedCurves
 from semicompreg.nonparametric._rank_tests import RankTest
 from semicompreg.nonparametric.recurrent._from_formula import mean_events, win_ratio
-from semicompreg.nonparametric.recurrent._mean_events import MeanEvents
+from semicompreg.nonparametric.recurrent._mean_events import ObservedCounts
 from semicompreg.nonparametric.recurrent._win_ratio import WinRatio
 from semicompreg.nonparametric.relative._from_formula import (
     expected_survival,
@@ -132,7 +132,7 @@ __all__ = [
     "LikelihoodRatioTest",
     "LongitudinalBivariate",
     "LongitudinalBivariateResults",
-    "MeanEvents",
+    "ObservedCounts",
     "ModelCheck",
     "MultiState",
     "MultiStateResults",

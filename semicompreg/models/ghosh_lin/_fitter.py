@@ -125,7 +125,7 @@ class GhoshLinFitter(SubdistributionFitter):
                 warn(_DEPENDS, DataWarning)
         options = {
             "event": "events",
-            "which": "mean_events",
+            "which": "events",
             "start": start,
             "state": "alive",
             "censoring": str(censoring),

@@ -43,5 +43,5 @@ class GhoshLinPredictions(DirectPredictions[GhoshLinFitter]):
         changes: Changes,
         steps: FittedSteps = None,
     ) -> Job:
-        self.check_request(request, ["mean_events"])
+        self.check_request(request, ["events"])
         return baseline_job(self, _MEAN, working, exog, request, changes, steps)

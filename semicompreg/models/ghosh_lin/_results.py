@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @saved_as("GhoshLinResults")
-class GhoshLinResults(Results["GhoshLin", Literal["mean_events"]]):
+class GhoshLinResults(Results["GhoshLin", Literal["events"]]):
     """A fitted Ghosh-Lin model. ``params`` has the terms' own names.
 
     Its ``llf`` is no likelihood, so it has Wald tests and no AIC or likelihood-ratio test.

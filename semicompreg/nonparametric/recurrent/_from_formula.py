@@ -18,7 +18,7 @@ from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.nonparametric._from_formula import observe_inputs, read_formula
 from semicompreg.nonparametric._group_contrasts import choose_reference, index_of_groups
 from semicompreg.nonparametric._rank_tests import ComparedGroups
-from semicompreg.nonparametric.recurrent._mean_events import Counts, MeanEvents
+from semicompreg.nonparametric.recurrent._mean_events import Counts, ObservedCounts
 from semicompreg.nonparametric.recurrent._pair_counts import Outcomes, PairCounts
 from semicompreg.nonparametric.recurrent._win_ratio import WinRatio, compare_arms, up_to
 from semicompreg.prediction._request import read_time
@@ -44,7 +44,7 @@ def mean_events(
     missing: Missing = "drop",
     tie_shift: float | None = None,
     engine: EngineName = "formulaic",
-) -> MeanEvents:
+) -> ObservedCounts:
     """The mean number of events by each time, where death ends them, with survival beside it.
 
     Parameters
@@ -71,7 +71,7 @@ def mean_events(
 
     Returns
     -------
-    MeanEvents
+    ObservedCounts
         Its quantities are ``events``; ``alive``, the Kaplan-Meier estimate; ``time_alive``, the
         restricted mean; and ``while_alive_rate``, which is ``events`` over ``time_alive``.
         ``compare_groups`` gives their differences and ratios between arms.

@@ -35,7 +35,7 @@ _CAPTIONS = Captions(
 )
 
 
-class MeanEvents(Prediction):
+class ObservedCounts(Prediction):
     """The mean number of events, survival, the mean time alive and the rate while alive.
 
     The intervals of the count and the rate are on the log scale, those of survival on the log-log
@@ -111,7 +111,7 @@ class Counts:
                 DataWarning,
             )
 
-    def estimates(self) -> MeanEvents:
+    def estimates(self) -> ObservedCounts:
         times, order = np.unique(self._grid, return_inverse=True)
         groups = []
         for key, curves in self._groups.items():
@@ -121,7 +121,7 @@ class Counts:
             at_risk = dict.fromkeys(QUANTITIES, curves.risk_set)
             groups.append(GroupEstimates(key, both[order, 0], both[order, 1], at_risk))  # type: ignore[arg-type]
         captions = replace(_CAPTIONS, every_step=self._every_step)
-        result = joined_groups(MeanEvents, self._seen, groups, self._grid, self._grid, captions)
+        result = joined_groups(ObservedCounts, self._seen, groups, self._grid, self._grid, captions)
         result._ceiling = np.tile(self._ceiling, (len(groups), 1))
         return result
 
