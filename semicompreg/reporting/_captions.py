@@ -51,8 +51,8 @@ class Captions:
     #: What is estimated.
     measure: str = "Estimate"
     dimension: Dimension = None
-    #: Those two for each quantity, where the quantities are of different kinds.
-    measures: Mapping[Any, tuple[str, Dimension]] = field(default_factory=dict)
+    #: Those two and the shape for each quantity, where the quantities are of different kinds.
+    measures: Mapping[Any, tuple[str, Dimension, Literal["line", "step"]]] = field(default_factory=dict)
     risk_heading: str = "Number at risk"
     #: The transitions whose times count from entering the state.
     resets: Sequence[str] = ()
@@ -93,8 +93,10 @@ class Captions:
         )
 
     def of_quantity(self, quantity: Hashable) -> "Captions":
-        measure, dimension = self.measures.get(quantity, (self.measure, self.dimension))
-        return replace(self, measure=measure, dimension=dimension)
+        if quantity not in self.measures:
+            return self
+        measure, dimension, shape = self.measures[quantity]
+        return replace(self, measure=measure, dimension=dimension, shape=shape)
 
     def with_unit(self, text: str) -> str:
         unit = self.labels.unit

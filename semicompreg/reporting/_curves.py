@@ -216,7 +216,10 @@ def _draw_curve(axis: Axes, curve: PlotCurve, opacity: float, shift: float) -> N
         np.where(np.isfinite(numbers), numbers, np.nan)
         for numbers in (curve.value, curve.lower, curve.upper)
     )
-    (line,) = axis.plot(curve.x, value, label=label, **options)
+    x = curve.x
+    if curve.shape == "step":  # The last step must not reach on to the first time with no estimate.
+        x = np.append(x[:1], np.where(np.isnan(value[1:]) & ~np.isnan(value[:-1]), x[:-1], x[1:]))
+    (line,) = axis.plot(x, value, label=label, **options)
     line.set(**(curve.options or {}))
     if curve.marks is not None and curve.shape != "points":
         _draw_marks(axis, curve.x, value, curve.marks, line.get_color())

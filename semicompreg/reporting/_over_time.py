@@ -130,6 +130,7 @@ def plot_estimates(
     def curve(group: int, quantity: Hashable, text: str, style: int) -> PlotCurve:
         _, rows = groups[group]
         value, lower, upper = (frame[quantity].to_numpy()[rows] for frame in frames)
+        shape = captions.of_quantity(quantity).shape
         return PlotCurve(
             x=times[rows],
             value=value,
@@ -137,7 +138,7 @@ def plot_estimates(
             upper=upper,
             label=": ".join(filter(None, [label, text])),
             style=drawn + style,
-            shape=captions.shape if captions.every_step else shape_for(rows, captions.shape),
+            shape=shape if captions.every_step else shape_for(rows, shape),
             at_risk=captions.at_risk[group][quantity] if at_risk and captions.at_risk else None,
             options=options,
             marks=captions.censored[group][quantity] if captions.censored else None,

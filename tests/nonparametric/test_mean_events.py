@@ -150,6 +150,12 @@ def test_the_plot_has_survival_beside_the_count():
     assert labels == ["Mean number of events (95% CI)", "Survival (95% CI)"]
 
 
+def test_a_step_is_not_drawn_beyond_its_groups_follow_up():
+    figure = sc.mean_events(f"{RESPONSE} ~ pyridoxine", BLADDER, id="id").plot()
+    drawn = [line.get_path().vertices for line in figure.axes[0].lines]
+    assert [points[~np.isnan(points[:, 1]), 0].max() for points in drawn] == [64, 60]
+
+
 def test_rates_have_errors_by_subject_and_count_an_event_at_death():
     rows = in_whole_units(lives(100))
     assert (rows.event & rows.death).any()

@@ -27,10 +27,10 @@ _CAPTIONS = Captions(
     measure="Events and survival",
     shape="step",
     measures={
-        "events": ("Mean number of events", None),
-        "alive": ("Survival", None),
-        "time_alive": ("Mean time alive", "time"),
-        "while_alive_rate": ("Rate while alive", "rate"),
+        "events": ("Mean number of events", None, "step"),
+        "alive": ("Survival", None, "step"),
+        "time_alive": ("Mean time alive", "time", "line"),
+        "while_alive_rate": ("Rate while alive", "rate", "line"),
     },
 )
 

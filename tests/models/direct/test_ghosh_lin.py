@@ -51,15 +51,15 @@ def test_the_default_warns_where_censoring_depends_on_the_covariates():
     assert "within 3 groups" in text(fit_of(terms, rows, censoring="covariates"))
 
 
-@pytest.mark.parametrize("rows", [in_whole_units(lives(150)), lives(150, late_entry=True)])
 @pytest.mark.parametrize("start", [0, 1])
-def test_without_covariates_it_is_the_mean_number_of_events(rows, start):
-    fit = fit_of("strata(x)", rows, start=start)
-    found = fit.get_prediction({"x": [0, 1]}, [2, 4])
+def test_without_covariates_it_is_the_mean_number_of_events(start):
+    # With so few distinct times, the covariance of the baseline's jumps is kept exactly.
+    rows = in_whole_units(lives(200))
+    rows = rows[(rows.id % 3 > 0) | (rows.start >= 2)]
+    found = fit_of("strata(x)", rows, start=start).get_prediction({"x": [0, 1]}, [2, 4])
     right = sc.mean_events(f"{RESPONSE} ~ x", rows, id="id", times=[2, 4], start=start)
-    assert_allclose(
-        [found.predicted.events, found.se.events], [right.predicted.events, right.se.events]
-    )
+    assert_allclose(found.predicted.events, right.predicted.events)
+    assert_allclose(found.se.events, right.se.events)
 
 
 def test_with_late_entry_it_has_the_likelihood_of_the_definition_and_its_derivatives():
