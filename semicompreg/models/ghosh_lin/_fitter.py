@@ -26,6 +26,7 @@ from semicompreg.direct._subjects import FollowedSubjects, note_on_censoring
 from semicompreg.direct.subdistribution._fitter import SubdistributionFitter, place_equation
 from semicompreg.direct.subdistribution._groups import LeavingWords, censoring_groups
 from semicompreg.direct.subdistribution._risk_sets import CompetingRows
+from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._paths import Events
@@ -34,10 +35,8 @@ from semicompreg.nonparametric._observed import By
 from semicompreg.nonparametric._reading import row_options
 
 _WORDS = LeavingWords(leaves="dies", left="died", quantity="mean number of events")
-_DEPENDS = (
-    "Censoring or entry depends on the covariates, and these weights take it to be the same for "
-    "all, which can bias the ratios. Give censoring='covariates'."
-)
+#: A bias of this many standard errors costs an interval about a point of its coverage.
+_MATERIAL = 0.3
 
 
 def read_counted_subjects(inputs: Inputs, options: Saved) -> FollowedSubjects:
@@ -118,17 +117,13 @@ class GhoshLinFitter(SubdistributionFitter):
         spec = Specification.of([equation], Coordinates([equation], None), sample, source)
         if rows.has_competing.any():
             spec.notes.extend(note_on_censoring(groups, "The weights after death"))
-        if isinstance(censoring, Default):
-            finer = _censored_alike(subjects, rows, by_covariates=True)
-            if finer.max() > groups.max():
-                spec.notes.append(_DEPENDS)
-                warn(_DEPENDS, DataWarning)
         options = {
             "event": "events",
             "which": "events",
             "start": start,
             "state": "alive",
             "censoring": str(censoring),
+            "_checks_censoring": isinstance(censoring, Default),
             "_deaths": float(counts @ rows.has_competing),
             "_late": float(counts @ (rows.entry > start)),
         }
@@ -152,6 +147,33 @@ class GhoshLinFitter(SubdistributionFitter):
         counts = 1.0 * np.bincount(rows.who, minlength=len(rows.exit))
         outcomes = [rows.exit, 1.0 * rows.has_competing, counts]
         return find_roles(frames, {}, outcomes, named, rows.entry)
+
+    def report_boundaries(self, estimate: Estimate) -> list[str]:
+        """What is on a boundary, and whether weights that no one chose have moved the estimates."""
+        notes = super().report_boundaries(estimate)
+        if self.options["_checks_censoring"] and (shift := self._shift(estimate)) > _MATERIAL:
+            notes.append(
+                "Censoring or entry depends on the covariates, and allowing for that would move a "
+                f"coefficient by {shift:.1f} standard errors. Give censoring='covariates'."
+            )
+            warn(notes[-1], DataWarning)
+        return notes
+
+    @blockwise()
+    def _shift(self, estimate: Estimate) -> float:
+        """In standard errors, the longest step to the estimates with weights by covariates."""
+        params, bread = estimate.params, estimate.covariance
+        if not (len(params) and estimate.converged and np.isfinite(bread).all()):
+            return 0.0
+        groups = _censored_alike(self.subjects, self.rows, by_covariates=True)
+        if groups.max() <= self.rows.group.max():
+            return 0.0
+        other = type(self)(self.spec, self.graph, self.options, groups)
+        other.matrix, other.rows = self.matrix, replace(self.rows, group=groups)
+        influences = other.estimating_scores(params) @ bread
+        errors = np.sqrt(np.sum(influences**2 / self.spec.rows.unit_counts[:, None], axis=0))
+        steps = np.abs(bread @ other.total(params).gradient)
+        return float(np.max(steps / np.where(errors > 1e-10, errors, np.inf)))
 
     def of_deaths(self) -> "DeathFitter":
         """Cox's model of death, with the same subjects, terms and strata."""

@@ -38,7 +38,7 @@ class GhoshLin(Model[GhoshLinResults, Never]):
     censoring : {"marginal", "covariates"}
         Whether the weights of the dead depend only on any strata; or on the covariates too, as far
         as the data show that censoring or entry do. Left out, it is the first, with a warning if
-        the data call for the second.
+        the second would change the estimates.
     censoring_by : str or list of str, optional
         Further columns, within whose groups the weights are found.
     gaps : {"event_free"}, optional
