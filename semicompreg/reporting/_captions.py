@@ -52,7 +52,9 @@ class Captions:
     measure: str = "Estimate"
     dimension: Dimension = None
     #: Those two and the shape for each quantity, where the quantities are of different kinds.
-    measures: Mapping[Any, tuple[str, Dimension, Literal["line", "step"]]] = field(default_factory=dict)
+    measures: Mapping[Any, tuple[str, Dimension, Literal["line", "step"]]] = field(
+        default_factory=dict
+    )
     risk_heading: str = "Number at risk"
     #: The transitions whose times count from entering the state.
     resets: Sequence[str] = ()

@@ -1,4 +1,4 @@
-"""The counts of recurrent events in a large cohort, beside the truth, under each pair of options."""
+"""The counts of recurrent events beside the truth, under each pair of options."""
 
 from itertools import combinations
 

@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask, Quadratic
-from semicompreg.direct.subdistribution._risk_sets import FollowedRows, SubdistributionSets
+from semicompreg.direct.subdistribution._risk_sets import SubdistributionSets, SubjectRows
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, JumpTally
 
 
 class SubdistributionBlock(JumpBlock):
     def __init__(
-        self, rows: FollowedRows, covariates: Floats, weights: Floats, keep: Mask | None = None
+        self, rows: SubjectRows, covariates: Floats, weights: Floats, keep: Mask | None = None
     ) -> None:
         """``covariates`` is working parameters x subjects. Only those to ``keep`` count."""
         super().__init__(weights)

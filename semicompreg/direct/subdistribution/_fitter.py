@@ -16,7 +16,7 @@ from semicompreg.data.formula._rank import describe_dependence
 from semicompreg.data.samples._units import Units
 from semicompreg.direct._fitter import DirectFitter
 from semicompreg.direct.subdistribution._block import SubdistributionBlock
-from semicompreg.direct.subdistribution._risk_sets import FollowedRows
+from semicompreg.direct.subdistribution._risk_sets import SubjectRows
 from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.fitting._covariance import Covariance, Estimator
 from semicompreg.fitting._joined_jumps import JumpEvents
@@ -45,7 +45,7 @@ class Subdistribution(Transition):
 
 
 def place_equation(
-    name: str, part: Part, rows: FollowedRows, events: Events, counts: Floats
+    name: str, part: Part, rows: SubjectRows, events: Events, counts: Floats
 ) -> Subdistribution:
     everyone = np.arange(len(counts))
     spells = Spells(everyone, everyone, rows.entry, rows.exit)
@@ -65,7 +65,7 @@ class SubdistributionFitter(DirectFitter[Subdistribution]):
 
     @cached_property
     @abstractmethod
-    def rows(self) -> FollowedRows: ...
+    def rows(self) -> SubjectRows: ...
 
     @property
     def with_event(self) -> Ints:

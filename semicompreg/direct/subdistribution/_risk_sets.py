@@ -36,7 +36,7 @@ class CompetingRows(RowArrays):
         return RiskSets(self.entry, self.exit, self.has_event, strata=self.stratum)
 
 
-class FollowedRows(Protocol):
+class SubjectRows(Protocol):
     """What the risk sets need of the subjects. An event may end their follow-up, or recur."""
 
     @property
@@ -63,7 +63,7 @@ class FollowedRows(Protocol):
 
 
 class SubdistributionSets:
-    def __init__(self, rows: FollowedRows, weights: Floats) -> None:
+    def __init__(self, rows: SubjectRows, weights: Floats) -> None:
         self.plain = plain = rows.risk_sets()
         self.followed = ChanceFollowed(plain.ranks, rows.leaves, rows.group, weights)
         strata = np.arange(rows.stratum.max() + 1)

@@ -19,7 +19,7 @@ from semicompreg.nonparametric._from_formula import observe_inputs, read_formula
 from semicompreg.nonparametric._group_contrasts import choose_reference, index_of_groups
 from semicompreg.nonparametric._rank_tests import ComparedGroups
 from semicompreg.nonparametric.recurrent._mean_events import Counts, ObservedCounts
-from semicompreg.nonparametric.recurrent._pair_counts import Outcomes, PairCounts
+from semicompreg.nonparametric.recurrent._pair_counts import PairCounts, RankedOutcomes
 from semicompreg.nonparametric.recurrent._win_ratio import WinRatio, compare_arms, up_to
 from semicompreg.prediction._request import read_time
 
@@ -215,7 +215,7 @@ def _check_horizon(horizon: float, last: float) -> None:
         )
 
 
-def _of_illness(sample: Sample, response: Surv3, stratum: Ints) -> Outcomes:
+def _of_illness(sample: Sample, response: Surv3, stratum: Ints) -> RankedOutcomes:
     seen = response._histories.take(sample.rows)
     refuse_rows(seen.entry > 0, sample.index, "Entry is late", _FROM_ORIGIN)
     refuse_rows(
@@ -225,10 +225,12 @@ def _of_illness(sample: Sample, response: Surv3, stratum: Ints) -> Outcomes:
         "The win ratio needs both over the same time. If they had no illness in between, set the "
         "first time to the second. Otherwise censor both at the first.",
     )
-    return Outcomes(seen.exit, seen.dead, stratum, np.flatnonzero(seen.ill), seen.onset[seen.ill])
+    return RankedOutcomes(
+        seen.exit, seen.dead, stratum, np.flatnonzero(seen.ill), seen.onset[seen.ill]
+    )
 
 
-def _of_recurrences(sample: SpellSample, response: Recurrent, stratum: Ints) -> Outcomes:
+def _of_recurrences(sample: SpellSample, response: Recurrent, stratum: Ints) -> RankedOutcomes:
     sample.unit_weights  # noqa: B018 (refuses weights that change)
     sequence = in_order(sample)
     rows, subject = sequence.rows, sequence.subject
@@ -240,6 +242,6 @@ def _of_recurrences(sample: SpellSample, response: Recurrent, stratum: Ints) -> 
     )
     stop = response._histories.exit[sample.rows][sequence.order]
     is_last, event = ~np.append(sequence.follows[1:], False), ends_in_event(rows)
-    return Outcomes(
+    return RankedOutcomes(
         stop[is_last], ends_in_death(rows)[is_last], stratum, subject[event], stop[event]
     )

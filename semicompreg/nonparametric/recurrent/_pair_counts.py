@@ -18,7 +18,7 @@ LEVELS = 3
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class RankedOutcomes:
     """Subjects who are followed from time 0, and their events."""
 
     end: Floats
@@ -88,7 +88,7 @@ def _against(
 
 
 class PairCounts:
-    def __init__(self, outcomes: Outcomes) -> None:
+    def __init__(self, outcomes: RankedOutcomes) -> None:
         count = len(outcomes.end)
         distinct, rank = np.unique(np.append(outcomes.end, outcomes.times), return_inverse=True)
         is_new = np.diff(distinct, prepend=-np.inf) > 1e-13 * distinct[-1]

@@ -16,7 +16,7 @@ from semicompreg._util._types import Floats, Ints
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._group_contrasts import welch_reference
 from semicompreg.nonparametric._occupation import is_one_cluster
-from semicompreg.nonparametric.recurrent._pair_counts import Outcomes, PairCounts
+from semicompreg.nonparametric.recurrent._pair_counts import PairCounts, RankedOutcomes
 from semicompreg.reporting._notebook import as_html
 
 #: With fewer than this in an arm, a stratum's own scatter says little, and it counts as one unit.
@@ -48,7 +48,7 @@ class WinRatio(pd.DataFrame):
         return as_html("Win ratio", pd.DataFrame(self)) + levels
 
 
-def up_to(outcomes: Outcomes, horizon: float) -> Outcomes:
+def up_to(outcomes: RankedOutcomes, horizon: float) -> RankedOutcomes:
     """The outcomes with everyone who is followed beyond the horizon censored at it."""
     is_beyond = outcomes.end > just_after(horizon)
     is_seen = outcomes.times <= just_after(horizon)
