@@ -39,7 +39,7 @@ class Feature(StrEnum):
     LOG_LINK = "link='log'"
     CONSTRAINTS = "constraints"
     PENALTY = "a penalty"
-    DIRECT = "a regression on the risk itself"
+    DIRECT = "a regression on the risk itself or on a mean count"
     EXCESS_HAZARD = "a model with expected="
     RECURRENT = "a model of recurrent events"
     RATE_MODEL = "recurrent events without a frailty"

@@ -22,6 +22,7 @@ OPTIONS = {
     "LongitudinalBivariate": {"partition": [0, 3, 6, 9], "rule": "nearest"},
     "RecurrentEvents": {"baseline": "weibull", "clock": "markov", "id": "id"},
     "FineGray": {},
+    "GhoshLin": {"id": "id"},
     "PseudoRegression": {"times": [3, 6]},
 }
 KINDS = {
@@ -32,7 +33,7 @@ KINDS = {
 REFUSED = {("AdditiveIllnessDeath", "RegularizedResults"): "fit_regularized does not go with addit"}
 REFUSED |= {
     (name, kind): "that has no likelihood"
-    for name in ("FineGray", "PseudoRegression")
+    for name in ("FineGray", "GhoshLin", "PseudoRegression")
     for kind in ("PosteriorResults", "RegularizedResults")
 }
 EVERYWHERE = ["params", "converged", "nobs", "model", "predict", "summary", "tidy", "set_labels"]
@@ -43,8 +44,11 @@ WITH_ERRORS += ["draw", "effects_table", "excess_risks", "survival_quantiles", "
 
 def data_of(name, seed=0):
     """The seed stands for an imputation of x."""
-    data = recurrences(150) if name == "RecurrentEvents" else cohort(300, theta=0.3, late=False)
+    recurs = name in ("RecurrentEvents", "GhoshLin")
+    data = recurrences(150) if recurs else cohort(300, theta=0.3, late=False)
     noise = np.random.default_rng(seed).random(len(data)) < 0.1 * bool(seed)
+    if name == "GhoshLin":
+        noise = noise[data.id.factorize()[0]]
     data["x"] = 1.0 * ((data.x > 0) ^ noise)
     if name == "DropoutIllnessDeath":
         data["lost"] = 1 * ((data.d1 == 0) & (data.index % 3 == 0))
@@ -53,7 +57,8 @@ def data_of(name, seed=0):
 
 
 def builder(name):
-    formula = {"MultiState": SPELL, "RecurrentEvents": RECURRENT}.get(name, LY) + " ~ x"
+    responses = {"MultiState": SPELL, "RecurrentEvents": RECURRENT, "GhoshLin": RECURRENT}
+    formula = f"{responses.get(name, LY)} ~ x"
     if name == "DropoutIllnessDeath":
         formula += " | x | x | 1 | 1"
     return lambda seed: MODELS[name].from_formula(formula, data_of(name, seed), **OPTIONS[name])
@@ -128,7 +133,8 @@ def test_it_predicts_the_same_without_its_rows_and_from_a_file(derived):
     loaded = type(derived).load(io.BytesIO(file.getvalue()))
     assert loaded.model.endog is None
     # Without its rows, a step function pools neighbouring events, so that no date can be read.
-    pooling = 0.01 if isinstance(derived.model, sc.FineGray) else 1e-8
+    # A mean count may move by one pooled step, of five events among 150 subjects.
+    pooling = {sc.FineGray: 0.01, sc.GhoshLin: 5 / 150}.get(type(derived.model), 1e-8)
     pd.testing.assert_frame_equal(loaded.predict({"x": 1}, [3]), before, atol=pooling)
     with pytest.raises(TypeError, match=type(derived).__name__):
         sc.IllnessDeathResults.load(io.BytesIO(file.getvalue()))
