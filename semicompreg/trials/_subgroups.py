@@ -26,6 +26,7 @@ from semicompreg.data.frames._text import Names
 from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.models.fine_gray._model import FineGray
+from semicompreg.models.ghosh_lin._model import GhoshLin
 from semicompreg.models.illness_death._model import IllnessDeath
 from semicompreg.models.multistate._model import MultiState
 from semicompreg.models.recurrent._model import RecurrentEvents
@@ -256,9 +257,9 @@ def subgroup_effects(
     reference : label, optional
         The arm to compare with; by default that of the formula.
     model_class : optional
-        ``FineGray``, for subdistribution hazard ratios. By default it is ``IllnessDeath`` for
-        ``Surv3``, ``RecurrentEvents`` for ``Recurrent`` and otherwise ``MultiState``, with Cox
-        baselines and no frailty.
+        ``FineGray``, for subdistribution hazard ratios, or ``GhoshLin``, for ratios of means. By
+        default it is ``IllnessDeath`` for ``Surv3``, ``RecurrentEvents`` for ``Recurrent`` and
+        otherwise ``MultiState``, with Cox baselines and no frailty.
     cluster : str or array_like, optional
         The labels of subjects who are not independent.
     alpha : float
@@ -272,16 +273,16 @@ def subgroup_effects(
         A frame, whose ``table()`` and ``plot()`` are for a paper.
     """
     check_alpha(alpha)
-    if model_class not in (None, IllnessDeath, MultiState, RecurrentEvents, FineGray):
+    if model_class not in (None, IllnessDeath, MultiState, RecurrentEvents, FineGray, GhoshLin):
         raise ValueError(
-            "model_class must be IllnessDeath, MultiState, RecurrentEvents or FineGray."
+            "model_class must be IllnessDeath, MultiState, RecurrentEvents, FineGray or GhoshLin."
         )
     if refused := sorted(options.keys() & {"time_varying", "additive"}):
         raise ValueError(f"{refused[0]}= does not go with subgroup_effects. Fit the interaction.")
     named = by if isinstance(by, list | tuple) else [by]
     frame = in_pandas(data, [formula, *named, cluster, *options.values()])
     model_class = model_class or model_class_for(formula, frame, options)
-    if model_class is not FineGray:
+    if model_class not in (FineGray, GhoshLin):
         options = {"baseline": "cox", "frailty": None} | options
     model = model_class.from_formula(formula, frame, **options)
     arms = _read_arms(model, treatment, reference)

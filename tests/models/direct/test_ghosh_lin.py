@@ -156,6 +156,14 @@ def test_standardised_means_have_the_ratio_of_the_model():
         assert fit.predict(AT_0, 70).isna().all(axis=None)
 
 
+def test_a_subgroup_has_the_ratio_of_its_own_fit():
+    rows, options = lives(300), {"id": "id", "censoring": "marginal"}
+    found = sc.subgroup_effects(f"{RESPONSE} ~ x", rows, "z", model_class=sc.GhoshLin, **options)
+    right = fit_of("x", rows[rows.z == 1], censoring="marginal").ratios().loc["x"]
+    assert_allclose(found.ci_lower.iloc[-1], right.ci_lower, 1e-5)
+    assert "ratio of means" in str(found.table())
+
+
 def test_few_clusters_have_a_jackknife():
     rows = lives(300).assign(site=lambda rows: rows.id % 7)
     fit = fit_of("x + z", rows, "site", censoring="marginal")
