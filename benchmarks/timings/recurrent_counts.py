@@ -2,6 +2,7 @@
 
 import argparse
 import resource
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -56,12 +57,18 @@ def time_beside_mets(job: Callable[[pd.DataFrame], np.ndarray], rows: pd.DataFra
         )
 
 
+def cpu_seconds(job: Callable[[pd.DataFrame], object], rows: pd.DataFrame) -> float:
+    start = time.process_time()
+    job(rows)
+    return time.process_time() - start
+
+
 def time_growth(n: int) -> None:
     small, large = cohort(n), cohort(10 * n)
-    print(f"From {len(small):,} rows to {len(large):,}:")
+    print(f"From {len(small):,} rows to {len(large):,}, in seconds of one processor:")
     for job in (mean_events, whole_curve, ghosh_lin, win_ratio):
-        first, _ = timed(lambda job=job: job(small), 3, warm_up=False)
-        second, _ = timed(lambda job=job: job(large), 1, warm_up=False)
+        first = np.median([cpu_seconds(job, small) for _ in range(3)])
+        second = cpu_seconds(job, large)
         print(f"  {job.__name__}: {first:.2f} s to {second:.2f} s, or {second / first:.0f} times")
 
 
