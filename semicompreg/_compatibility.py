@@ -490,7 +490,8 @@ CONFLICTS = [
     Conflict(
         [Feature.PLOT_FIT],
         _RICHER_FRAILTIES,
-        cure="Use check(), or set aalen_johansen() beside predict(average=True).",
+        cure="Use check(), or set aalen_johansen() beside predict(average=True). A model of "
+        "recurrent events does have this plot.",
     ),
 ]
 

@@ -68,7 +68,7 @@ def test_a_model_imports_from_no_other_but_the_one_it_varies():
 
 
 def test_shared_code_names_no_model():
-    assert len(MODELS) == 7
+    assert len(MODELS) == 9
     names = re.compile("|".join(model.__name__ for model in MODELS))
     assert not [
         path for path, text in SOURCES.items() if path[0] not in KNOW_MODELS and names.search(text)

@@ -85,10 +85,7 @@ DESIGNS: dict[str, tuple[Analysis, Watching]] = {
     "GhoshLin: weights": (regression, SAMPLED),
     "GhoshLin: 20 clusters": (regression, SITES),
     "GhoshLin: strata that are pairs": (partial(regression, right="x + z + strata(pair)"), PLAIN),
-    "GhoshLin: censoring by arm, allowed for": (
-        partial(regression, censoring="covariates"),
-        BY_ARM,
-    ),
+    "GhoshLin: censoring by arm, default": (regression, BY_ARM),
     "GhoshLin: censoring by arm, ignored": (partial(regression, censoring="marginal"), BY_ARM),
     "win_ratio: plain": (wins, PLAIN),
     "win_ratio: weights": (wins, SAMPLED),

@@ -1,6 +1,7 @@
 """Plots that set a fit against its data."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,16 +43,18 @@ def plot_fit(
     captions: Captions,
     alpha: float,
     ax: AxesLike,
+    estimator: str = "Aalen-Johansen",
 ) -> Figure:
-    """Plot each state's fitted probability against its Aalen-Johansen estimate.
+    """Plot each state's fitted probability against its estimate without a model.
 
     ``observed`` has that estimate and its two limits, for one group after another. ``by_group`` has
     what is fitted in each. All the frames have a column for each state.
     """
+    estimator = f"{estimator} ({percent(alpha)} CI)"
+    captions = replace(captions, measure="Probability")
     if observed[0].index.nlevels > 1:
-        return _plot_fit_by_group(observed, by_group, captions, alpha, ax)
+        return _plot_fit_by_group(observed, by_group, captions, estimator, ax)
     (fitted,) = by_group
-    estimator = f"Aalen-Johansen ({percent(alpha)} CI)"
     times = observed[0].index.to_numpy()
     panels = []
     for name in fitted:
@@ -64,19 +67,19 @@ def plot_fit(
             PlotPanel(
                 title=captions.name(name),
                 xlabel=captions.labels.clock(),
-                ylabel="Probability",
+                ylabel=captions.of_quantity(name).measure,
                 curves=curves,
             )
         )
     note = f"Dashes are fitted, and steps are {estimator}."
-    return _draw_pairs(panels, ax, ylabel="Probability", note=note)
+    return _draw_pairs(panels, ax, ylabel="" if captions.measures else "Probability", note=note)
 
 
 def _plot_fit_by_group(
     observed: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
     by_group: Sequence[pd.DataFrame],
     captions: Captions,
-    alpha: float,
+    estimator: str,
     ax: AxesLike,
 ) -> Figure:
     index, labels = observed[0].index, captions.labels
@@ -99,10 +102,11 @@ def _plot_fit_by_group(
                     fitted.index.to_numpy(), fitted[name].to_numpy(), label=texts[j], options=bold
                 ),
             ]
+        ylabel = captions.of_quantity(name).measure
         panels.append(
-            PlotPanel(captions.name(name), labels.clock(), "Probability", curves, ylim=(0, None))
+            PlotPanel(captions.name(name), labels.clock(), ylabel, curves, ylim=(0, None))
         )
-    note = f"Dashes are fitted, and steps are Aalen-Johansen ({percent(alpha)} CI)."
+    note = f"Dashes are fitted, and steps are {estimator}."
     legend = labels.legend(index.names[:-1], texts)
     return draw_panels(panels, ax, legend=legend, note=note, overlay=False)
 

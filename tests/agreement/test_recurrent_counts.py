@@ -36,7 +36,7 @@ def mean_events(ledger, rows, options, start):
 
 
 def ghosh_lin(ledger, rows, options, start):
-    options = options | {"start": start, "censoring": "covariates"}
+    options = options | {"start": start}
     cluster = options.pop("cluster")
     fit = sc.GhoshLin.from_formula(f"{RESPONSE} ~ x + z", rows, **options).fit(cluster=cluster)
     # Among those alive at a later start, the arm that dies faster has the smaller share of dead.

@@ -38,7 +38,7 @@ _TAKEN_BY = {
     "Spell": "the multi-state model",
     "Surv": "the multi-state model",
     "Panel": "the multi-state model",
-    "Recurrent": "RecurrentEvents, GhoshLin, mean_events or win_ratio",
+    "Recurrent": "the models of recurrent events, mean_events() or win_ratio()",
 }
 
 

@@ -14,6 +14,7 @@ from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Column, Ints, Mask
 from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._recurrent import Recurrent, ends_in_event
 from semicompreg.data.samples._inputs import Inputs
 from semicompreg.data.samples._recurrent_sample import Recurrences, prepare_recurrences
@@ -35,14 +36,9 @@ def prepare_counts(
     inputs: Inputs, *, id: Column | None, gaps: GapMeaning, **options: Any
 ) -> SpellSample:
     """The sample at the times as recorded. ``options`` are those of ``prepare_recurrences``."""
-    check_choice("gaps", gaps, [None, "event_free", "unobserved"])
-    response, table = inputs.response, inputs.table
-    if id is None:
-        subject = np.arange(len(table.index))  # It is refused below.
-    else:
-        subject = subjects_of(read_labels(table.option(id, "id"), "id"), table.index).codes
-    if gaps == "event_free":
-        response = _without_gaps(response, subject)
+    table = inputs.table
+    subject = _subject_of_rows(table, id)
+    response = with_gaps_read(inputs.response, table, id=id, gaps=gaps)
     sample = prepare_recurrences(
         response, inputs.covariates, table, id=id, rounding="exact", needs_history=False, **options
     )
@@ -59,15 +55,35 @@ def prepare_counts(
     )
     if gaps is None:
         sequence = in_order(sample)
-        follows_event = sequence.gaps & np.roll(ends_in_event(sequence.rows), 1)
-        if follows_event.sum() > _AFTER_EVENTS * sequence.gaps.sum():
-            sequence.refuse(
-                follows_event,
-                "A gap in follow-up begins at an event",
-                f"The count depends on what the gaps are. {EVENT_FREE_GAPS} If they have nothing "
-                "to do with the events, give gaps='unobserved' to mean_events().",
-            )
+        sequence.refuse(
+            gaps_at_events(sequence),
+            "A gap in follow-up begins at an event",
+            f"The count depends on what the gaps are. {EVENT_FREE_GAPS} If they have nothing to "
+            "do with the events, give gaps='unobserved' to mean_events().",
+        )
     return sample
+
+
+def _subject_of_rows(table: Table, id: Column | None) -> Ints:
+    if id is None:  # The sample refuses that.
+        return np.arange(len(table.index))
+    return subjects_of(read_labels(table.option(id, "id"), "id"), table.index).codes
+
+
+def with_gaps_read(
+    response: Recurrent, table: Table, *, id: Column | None, gaps: GapMeaning
+) -> Recurrent:
+    """The response, with any gaps that were time alive with no event closed."""
+    check_choice("gaps", gaps, [None, "event_free", "unobserved"])
+    if gaps == "event_free":
+        return _without_gaps(response, _subject_of_rows(table, id))
+    return response
+
+
+def gaps_at_events(sequence: Recurrences) -> Mask:
+    """The rows after gaps that begin at an event, if those are too many to be there by chance."""
+    follows_event = sequence.gaps & np.roll(ends_in_event(sequence.rows), 1)
+    return follows_event & (follows_event.sum() > _AFTER_EVENTS * sequence.gaps.sum())
 
 
 def in_order(sample: SpellSample) -> Recurrences:

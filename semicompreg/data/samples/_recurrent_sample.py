@@ -29,7 +29,7 @@ from semicompreg.data.samples._notes import left_out
 from semicompreg.data.samples._rounded_spells import unround_spells
 from semicompreg.data.samples._selection import select_rows
 from semicompreg.data.samples._sequence import Sequence, subjects_of
-from semicompreg.data.samples._spell_sample import SpellSample
+from semicompreg.data.samples._spell_sample import SpellSample, censored_at_entry
 
 #: An event leads back to being alive.
 _PAIRS: list[Pair] = [(0, EVENT), (0, DEATH)]
@@ -158,7 +158,10 @@ def prepare_recurrences(
         noise=response._noise,
     )
     notes: list[Message] = [*rounding_notes]
-    placed = timed & ~rows.uninformative & ~joined
+    uninformative = rows.uninformative
+    if tie_shift != 0:
+        uninformative &= ~censored_at_entry(rows, subject, timed, _PAIRS, table)
+    placed = timed & ~uninformative & ~joined
     if table.rounded:
         placed &= of_use  # The others' times are still tied, which is of no consequence.
     sequence = in_order(placed)
@@ -183,7 +186,7 @@ def prepare_recurrences(
         (),
         labels=("id", ids),
         idle=joined,
-        uninformative=rows.uninformative,
+        uninformative=uninformative,
         after_gap=after_incomplete if needs_history else None,
         gap_reason=_AFTER_INCOMPLETE,
         subjects=subject,

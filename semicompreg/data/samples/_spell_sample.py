@@ -195,7 +195,7 @@ def prepare_spells(
     notes += rounding_notes
     uninformative = rows.uninformative
     if tie_shift != 0:
-        uninformative &= ~_censored_at_entry(rows, subject, timed, pairs, table)
+        uninformative &= ~censored_at_entry(rows, subject, timed, pairs, table)
     placed = timed & ~uninformative
     if table.rounded:
         placed &= of_use  # The others' times are still tied, which is of no consequence.
@@ -269,7 +269,7 @@ def prepare_spells(
     return replace(sample, time_unit=response._time_unit)
 
 
-def _censored_at_entry(
+def censored_at_entry(
     rows: SpellRows, subject: Ints, timed: Mask, pairs: list[Pair], table: Table
 ) -> Mask:
     """The rows of subjects whose follow-up ends at entry, if others have a move at entry.

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from semicompreg._states import StateGraph
-from semicompreg._util._exceptions import DataError, DataWarning, Default, warn
+from semicompreg._util._exceptions import DataError
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Ints, Saved
 from semicompreg.data.formula._covariates import Part
@@ -26,7 +25,6 @@ from semicompreg.direct._subjects import FollowedSubjects, note_on_censoring
 from semicompreg.direct.subdistribution._fitter import SubdistributionFitter, place_equation
 from semicompreg.direct.subdistribution._groups import LeavingWords, censoring_groups
 from semicompreg.direct.subdistribution._risk_sets import CompetingRows
-from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._paths import Events
@@ -35,8 +33,8 @@ from semicompreg.nonparametric._observed import By
 from semicompreg.nonparametric._reading import row_options
 
 _WORDS = LeavingWords(leaves="dies", left="died", quantity="mean number of events")
-#: A bias of this many standard errors costs an interval about a point of its coverage.
-_MATERIAL = 0.3
+#: With a bias of this many standard errors, a 95% interval covers 93%.
+_MATERIAL = 0.4
 
 
 def read_counted_subjects(inputs: Inputs, options: Saved) -> FollowedSubjects:
@@ -97,7 +95,7 @@ class GhoshLinFitter(SubdistributionFitter):
         start: float,
         censoring: str,
         censoring_by: By,
-    ) -> Self:
+    ) -> "GhoshLinFitter":
         rows = _follow(subjects, start)
         is_at_risk = rows.exit > rows.entry
         if not is_at_risk.all():
@@ -113,22 +111,29 @@ class GhoshLinFitter(SubdistributionFitter):
         rows = replace(
             rows, stratum=equation.strata_of_rows(matrix), group=subjects.codes_of(censoring_by)
         )
-        groups = _censored_alike(subjects, rows, by_covariates=censoring == "covariates")
         spec = Specification.of([equation], Coordinates([equation], None), sample, source)
-        if rows.has_competing.any():
-            spec.notes.extend(note_on_censoring(groups, "The weights after death"))
         options = {
             "event": "events",
             "which": "events",
             "start": start,
             "state": "alive",
-            "censoring": str(censoring),
-            "_checks_censoring": isinstance(censoring, Default),
             "_deaths": float(counts @ rows.has_competing),
             "_late": float(counts @ (rows.entry > start)),
         }
-        fitter = cls(spec, subjects.graph, options, groups)
-        fitter.matrix, fitter.rows = matrix, replace(rows, group=groups)
+
+        def weighted(censoring: str) -> GhoshLinFitter:
+            groups = _censored_alike(subjects, rows, by_covariates=censoring == "covariates")
+            fitter = cls(spec, subjects.graph, options | {"censoring": censoring}, groups)
+            fitter.matrix, fitter.rows = matrix, replace(rows, group=groups)
+            return fitter
+
+        if censoring == "auto":
+            fitter, notes = _choose_weights(weighted("marginal"), weighted("covariates"))
+        else:
+            fitter, notes = weighted(censoring), []
+        if rows.has_competing.any():
+            spec.notes.extend(note_on_censoring(fitter.rows.group, "The weights after death"))
+        spec.notes.extend(notes)
         return fitter
 
     @cached_property
@@ -148,32 +153,9 @@ class GhoshLinFitter(SubdistributionFitter):
         outcomes = [rows.exit, 1.0 * rows.has_competing, counts]
         return find_roles(frames, {}, outcomes, named, rows.entry)
 
-    def report_boundaries(self, estimate: Estimate) -> list[str]:
-        """What is on a boundary, and whether weights that no one chose have moved the estimates."""
-        notes = super().report_boundaries(estimate)
-        if self.options["_checks_censoring"] and (shift := self._shift(estimate)) > _MATERIAL:
-            notes.append(
-                "Censoring or entry depends on the covariates, and allowing for that would move a "
-                f"coefficient by {shift:.1f} standard errors. Give censoring='covariates'."
-            )
-            warn(notes[-1], DataWarning)
-        return notes
-
-    @blockwise()
-    def _shift(self, estimate: Estimate) -> float:
-        """In standard errors, the longest step to the estimates with weights by covariates."""
-        params, bread = estimate.params, estimate.covariance
-        if not (len(params) and estimate.converged and np.isfinite(bread).all()):
-            return 0.0
-        groups = _censored_alike(self.subjects, self.rows, by_covariates=True)
-        if groups.max() <= self.rows.group.max():
-            return 0.0
-        other = type(self)(self.spec, self.graph, self.options, groups)
-        other.matrix, other.rows = self.matrix, replace(self.rows, group=groups)
-        influences = other.estimating_scores(params) @ bread
-        errors = np.sqrt(np.sum(influences**2 / self.spec.rows.unit_counts[:, None], axis=0))
-        steps = np.abs(bread @ other.total(params).gradient)
-        return float(np.max(steps / np.where(errors > 1e-10, errors, np.inf)))
+    @property
+    def settled_options(self) -> Saved:
+        return super().settled_options | {"censoring": self.options["censoring"]}
 
     def of_deaths(self) -> "DeathFitter":
         """Cox's model of death, with the same subjects, terms and strata."""
@@ -181,6 +163,30 @@ class GhoshLinFitter(SubdistributionFitter):
         fitter = DeathFitter(spec, self.graph, self.options, self.censoring_groups)
         fitter.matrix, fitter.rows = self.matrix, self.rows.of_deaths()
         return fitter
+
+
+def _choose_weights(
+    marginal: GhoshLinFitter, by_covariates: GhoshLinFitter
+) -> tuple[GhoshLinFitter, list[str]]:
+    """The published estimator, unless it is materially biased; and any note on that choice."""
+    if by_covariates.rows.group.max() <= marginal.rows.group.max():
+        return marginal, []
+    size = len(marginal.spec.coordinates.names)
+    if not size:
+        return by_covariates, []
+    plain = marginal.refit(np.zeros(size))
+    other = by_covariates.refit(plain.params)
+    if not (plain.converged and other.converged and np.isfinite(other.covariance).all()):
+        return by_covariates, []
+    influences = by_covariates.estimating_scores(other.params) @ other.covariance
+    errors = np.sqrt(np.sum(influences**2 / marginal.spec.rows.unit_counts[:, None], axis=0))
+    shift = np.max(np.abs(plain.params - other.params) / np.where(errors > 1e-10, errors, np.inf))
+    if shift > _MATERIAL:
+        return by_covariates, []
+    return marginal, [
+        "Censoring or entry depends on the covariates. The weights ignore that, since allowing for "
+        f"it moves no coefficient by over {shift:.2f} standard errors. censoring= changes this."
+    ]
 
 
 class DeathFitter(SubdistributionFitter):

@@ -1,11 +1,11 @@
 """Regression on the mean number of recurrent events, which death ends."""
 
 from collections.abc import Hashable
-from typing import Never, Self, cast
+from typing import Literal, Never, Self, get_args
 
-from semicompreg._util._exceptions import Default
+from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Column, EngineName, Frame, Missing, Saved, Subset
-from semicompreg.assessment._censoring import Censoring, read_censoring
+from semicompreg.assessment._censoring import Censoring
 from semicompreg.base._model import Model
 from semicompreg.base._storage import saved_as
 from semicompreg.data.frames._time_unit import in_time_unit
@@ -17,8 +17,6 @@ from semicompreg.models.ghosh_lin._predictions import GhoshLinPredictions, refus
 from semicompreg.models.ghosh_lin._results import GhoshLinResults
 from semicompreg.nonparametric._observed import By
 from semicompreg.prediction._request import read_time
-
-_MARGINAL = cast(Censoring, Default("marginal"))
 
 
 @saved_as("GhoshLin")
@@ -35,10 +33,10 @@ class GhoshLin(Model[GhoshLinResults, Never]):
     start : float
         Events are counted from this time, in those who are alive then. With late entry, choose one
         by which a few dozen have entered.
-    censoring : {"marginal", "covariates"}
-        Whether the weights of the dead depend only on any strata; or on the covariates too, as far
-        as the data show that censoring or entry do. Left out, it is the first, with a warning if
-        the second would change the estimates.
+    censoring : {"auto", "covariates", "marginal"}
+        Whether the weights of the dead depend on the covariates, as far as the data show that
+        censoring or entry do; or only on any strata, as in the published estimator. "auto" takes
+        the first where that moves a coefficient by over 0.4 standard errors.
     censoring_by : str or list of str, optional
         Further columns, within whose groups the weights are found.
     gaps : {"event_free"}, optional
@@ -68,7 +66,7 @@ class GhoshLin(Model[GhoshLinResults, Never]):
         *,
         id: Column | None = None,
         start: float = 0,
-        censoring: Censoring = _MARGINAL,
+        censoring: Censoring | Literal["auto"] = "auto",
         censoring_by: By = None,
         gaps: GapMeaning = None,
         weights: Column | None = None,
@@ -78,7 +76,7 @@ class GhoshLin(Model[GhoshLinResults, Never]):
         engine: EngineName = "formulaic",
     ) -> None:
         options = dict(locals())
-        read_censoring(censoring)
+        check_choice("censoring", censoring, ["auto", *get_args(Censoring)])
         inputs = read_inputs(endog, exog, (Recurrent,), ["events"], engine)
         subjects = read_counted_subjects(inputs, options)
         fitter = GhoshLinFitter.place(
@@ -101,7 +99,7 @@ class GhoshLin(Model[GhoshLinResults, Never]):
         eval_env: Environment = None,
         id: Column | None = None,
         start: float = 0,
-        censoring: Censoring = _MARGINAL,
+        censoring: Censoring | Literal["auto"] = "auto",
         censoring_by: By = None,
         gaps: GapMeaning = None,
         weights: Column | None = None,

@@ -23,6 +23,7 @@ from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
 from semicompreg.continuous._compound_action import saved_action
 from semicompreg.data.responses._recurrent import Recurrent
+from semicompreg.data.samples._followed_counts import GapMeaning
 from semicompreg.data.samples._inputs import Environment, Formula, Partitioned, with_formula
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
@@ -63,6 +64,10 @@ class RecurrentEvents(HazardModel[RecurrentEventsResults, Never]):
         Where the frailty has its stated distribution. With "origin", a subject who enters late is
         known to have lived until then, at their first covariates, and their earlier events are
         unknown.
+    gaps : {"event_free", "unobserved"}, optional
+        What a gap between a subject's rows is. By default they are at risk of nothing in it. With
+        "event_free", as for a hospital stay, it counts as time alive with no event. Where gaps tend
+        to begin at events, a prediction of the events needs one of the two.
     weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``MultiState``.
     """
@@ -83,6 +88,7 @@ class RecurrentEvents(HazardModel[RecurrentEventsResults, Never]):
         loadings: bool = False,
         clock: ClockOrAuto = "auto",
         frailty_at: FrailtyAt = "origin",
+        gaps: GapMeaning = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -98,6 +104,7 @@ class RecurrentEvents(HazardModel[RecurrentEventsResults, Never]):
             frailty=frailty,
             frailty_at=frailty_at,
             loadings=read_flag("loadings", loadings),
+            gaps=gaps,
             engine=engine,
             rows=rows | {"id": id, "rounding": rounding, "tie_shift": tie_shift},
         )
@@ -126,6 +133,7 @@ class RecurrentEvents(HazardModel[RecurrentEventsResults, Never]):
         loadings: bool = False,
         clock: ClockOrAuto = "auto",
         frailty_at: FrailtyAt = "origin",
+        gaps: GapMeaning = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",

@@ -1,18 +1,20 @@
 """The predictions of a model of recurrent events."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any, cast
 
 import numpy as np
 
-from semicompreg._compatibility import Feature, refuse_together
+from semicompreg._compatibility import Feature
 from semicompreg._util._types import Floats, Frame
 from semicompreg.continuous._hazard_predictions import HazardPredictions
 from semicompreg.data.frames._time_unit import in_time_unit
+from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.data.samples._units import Units
 from semicompreg.fitter._predictions import FittedSteps
 from semicompreg.models.recurrent.prediction._estimands import WhileAliveRate, recurrent_estimand
-from semicompreg.nonparametric._observed import By
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
+from semicompreg.nonparametric.recurrent._observed import ObservedRecurrences
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._ratio_job import RatioJob
@@ -50,5 +52,6 @@ class RecurrentPredictions(HazardPredictions):
             return RatioJob.of(job, request.estimand.name)
         return job
 
-    def observed_stays(self, units: Units, by: By) -> NoReturn:
-        refuse_together(Feature.OF_STATES, Feature.RECURRENT)
+    def observed_stays(self, units: Units, by: By) -> Observed:
+        sample = cast(SpellSample, self.fitter.spec.rows)
+        return ObservedRecurrences.of_rows(sample, units, grouping_of(sample, by))

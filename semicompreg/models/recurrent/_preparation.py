@@ -12,6 +12,12 @@ from semicompreg._util._types import Clock, Floats, FrailtyAt, FrailtyName, Fram
 from semicompreg.continuous._compound_action import choose_action
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.responses._recurrent import Recurrent, ends_in_death, ends_in_event
+from semicompreg.data.samples._followed_counts import (
+    GapMeaning,
+    gaps_at_events,
+    in_order,
+    with_gaps_read,
+)
 from semicompreg.data.samples._inputs import Formula, Partitioned, read_inputs
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._recurrent_sample import prepare_recurrences
@@ -32,6 +38,7 @@ class RecurrentOptions(NamedTuple):
     frailty: FrailtyName | None
     frailty_at: FrailtyAt
     loadings: bool
+    gaps: GapMeaning
     engine: str
     #: Those that choose, join and weight the rows.
     rows: Saved
@@ -58,13 +65,16 @@ def prepare_fitter(
         Feature.COX: asks_for_cox(baseline),
     }
     check_together(in_use(features))
+    response = response._relabelled(table.index)
     sample = prepare_recurrences(
-        response._relabelled(table.index),
+        with_gaps_read(response, table, id=options.rows["id"], gaps=options.gaps),
         covariates,
         table,
         needs_history=has_frailty or gap_time,
         **options.rows,
-    ).for_likelihood(has_frailty)
+    )
+    at_events = options.gaps is None and bool(gaps_at_events(in_order(sample)).any())
+    sample = sample.for_likelihood(has_frailty)
     seen = sample.histories
     if gap_time:
         with naming_losses(sample.notes):
@@ -87,6 +97,7 @@ def prepare_fitter(
         clock=clock,
         size=len(sample.rows),
         gaps=int(np.count_nonzero(gaps)),
+        has_gaps_at_events=at_events,
         counters=_counters(sample, order),
     )
     action = choose_action(options.loadings, subject_frailty=None)
@@ -110,8 +121,8 @@ def _warn_of_long_gaps(sample: SpellSample, gaps: Floats) -> None:
         message = (
             f"The gaps in follow-up are {share:.0%} as long as the time at risk. That subjects "
             "lived through them is not used, which makes the later hazards too low. If deaths in "
-            "them would have been seen, close the gaps. Otherwise compare with a fit that ends "
-            "each subject's follow-up at their first gap."
+            "them would have been seen, give gaps='event_free'. Otherwise compare with a fit "
+            "that ends each subject's follow-up at their first gap."
         )
         sample.notes.append(message)
         warn(message, DataWarning)

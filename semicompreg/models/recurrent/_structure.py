@@ -10,6 +10,7 @@ from semicompreg._states import StateGraph
 from semicompreg._util._types import Clock, Floats, Ints
 from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.responses._recurrent import ends_in_death, ends_in_event
+from semicompreg.data.samples._followed_counts import EVENT_FREE_GAPS
 from semicompreg.data.samples._recurrent_sample import RecurrentSample
 from semicompreg.data.samples._roles import (
     Roles,
@@ -33,6 +34,7 @@ from semicompreg.models.recurrent._transitions import (
     ROUTES,
     recurrent_graph,
 )
+from semicompreg.models.recurrent.prediction._estimands import MeanEvents, WhileAliveRate
 from semicompreg.models.recurrent.prediction._question import RecurrentQuestion
 from semicompreg.prediction._estimands import Rate
 from semicompreg.prediction._predictor import Predictor
@@ -52,6 +54,8 @@ class RecurrentStructure(Structure):
     #: The numbers of rows, and of gaps between a subject's rows.
     size: int
     gaps: int
+    #: Whether the gaps tend to begin at events, and the user has not said what they are.
+    has_gaps_at_events: bool
     #: The variables that only say how many events there have been.
     counters: list[str] = field(default_factory=list)
 
@@ -179,11 +183,22 @@ class RecurrentStructure(Structure):
                 f"hold it at one value. {cure}"
             )
 
+    def check_gaps(self) -> None:
+        """Refuse to give a number of events that depends on what the gaps are."""
+        if self.has_gaps_at_events:
+            raise ValueError(
+                "Gaps in follow-up begin at events, so the number of events depends on what they "
+                f"are. {EVENT_FREE_GAPS} If they have nothing to do with the events, fit with "
+                "gaps='unobserved'."
+            )
+
     def question(
         self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
     ) -> Question:
         if not isinstance(request.estimand, Rate):
             self._refuse_counters("a prediction", "Fit without it, or ask for the hazards.")
+        if isinstance(request.estimand, MeanEvents | WhileAliveRate):
+            self.check_gaps()
         return RecurrentQuestion(
             spec,
             request,

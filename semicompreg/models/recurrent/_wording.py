@@ -12,11 +12,11 @@ from semicompreg.prediction._estimands import Estimand
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effects import Measure
 
-_RATE_RATIO = Measure("RR", "rate ratio", caution="It is that of events among the living.")
+_RATE_RATIO = Measure("RR", "rate ratio", caution="A rate ratio is of events among the living.")
 _NAMES: dict[Hashable, str] = {
     "event": "recurrent events",
     "death": "death",
-    "while_alive_rate": "events while alive",
+    "while_alive_rate": "events for the time alive",
     "event_free": "alive without a further event",
 }
 

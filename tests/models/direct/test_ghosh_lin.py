@@ -41,10 +41,17 @@ def test_with_ties_it_has_the_reference_values():
     assert_allclose(fit.bse, [0.2642167, 0.3220218, 0.0575156, 0.0674297], 1e-3)
 
 
-def test_the_default_warns_where_censoring_depends_on_the_covariates():
+def test_the_default_allows_for_censoring_that_would_bias_it():
+    rows = lives(3000, censoring_by_arm=True)
+    fit = fit_of("x + z", rows)
+    assert fit.model.censoring == "covariates"
+    assert abs(fit.params["x"] + 0.4) < 3 * fit.bse["x"]
+    assert abs(fit_of("x + z", rows, censoring="marginal").params["x"] + 0.4) > 3 * fit.bse["x"]
+
+
+def test_the_default_is_the_published_estimator_where_that_changes_little():
     terms, rows = "chemo + female + dukesC + dukesD", read("readmission")
-    with pytest.warns(sc.DataWarning, match="censoring='covariates'"):
-        fit = fit_of(terms, rows)
+    fit = fit_of(terms, rows)
     assert_allclose(fit.params, [-0.5201804, -0.4919907, 0.2081833, 0.7549208], atol=5e-5)
     assert "depends on the covariates" in text(fit)
     assert_allclose(fit_of(terms, rows, censoring="marginal").params, fit.params)

@@ -190,7 +190,7 @@ class TestRows:
         with pytest.raises(sc.DataError, match="time since the last event is not known"):
             build(late, clock="semi-markov")
         assert build(late, clock="auto").clock == "markov"
-        with pytest.raises(sc.DataError, match="goes to RecurrentEvents"):
+        with pytest.raises(sc.DataError, match="goes to the models of recurrent events"):
             sc.MultiState.from_formula(f"{RECURRENT} ~ z", DATA)
 
     def test_long_gaps_warn_where_there_is_a_frailty(self):
@@ -198,6 +198,21 @@ class TestRows:
         with pytest.warns(sc.DataWarning, match="as long as the time at risk"):
             build(data)
         assert "has a gap" in text(build(data, frailty=None).fit())
+
+    def test_hospital_stays_must_be_named_before_events_are_predicted(self, usual):
+        stay = 0.02 * (DATA.stop - DATA.start) * (DATA.start > 0)
+        data, person = DATA.assign(start=DATA.start + stay), {"z": 0, "x": 0}
+        with pytest.raises(ValueError, match="gaps='event_free'"):
+            build(data).fit().predict(person, 3)
+        assert_same_fit(build(data, gaps="event_free").fit(), usual)
+        unseen = build(data, gaps="unobserved").fit().predict(person, 3)
+        assert unseen.events.item() > usual.predict(person, 3).events.item()
+
+    def test_those_censored_at_entry_are_kept_if_others_die_there(self):
+        at_once = pd.DataFrame({"id": [900, 901], "death": [1, 0]})
+        data = pd.concat([DATA, at_once.assign(start=0.0, stop=0.0, event=0, z=1, x=0.0)])
+        with pytest.warns(sc.TieWarning):
+            assert build(data, tie_shift=0.01).nobs == 152
 
     def test_an_accelerated_time_needs_covariates_that_stay_through_the_events(self):
         data = DATA.assign(x=DATA.x + np.cos(DATA.start))
@@ -227,6 +242,23 @@ class TestFits:
         score = build(data).fit().check().table.statistic["loading", "death"]
         ratio = build(data, loadings=True).fit().test_loadings().statistic
         assert score == pytest.approx(ratio, rel=0.25) and ratio > 2
+
+    @pytest.mark.parametrize(
+        ("made", "options"),
+        [
+            ({"late": True}, {}),
+            ({"gap_time": True}, {"clock": "semi-markov"}),
+            ({"params": TRUTH | {"death.loading": 0.2}}, {"loadings": True}),
+        ],
+    )
+    def test_a_true_model_lies_on_the_observed_curves(self, made, options):
+        fit = build(recurrences(2500, **made), **options).fit()
+        figure = fit.plot_fit([2, 5], start=0, by="z")
+        observed = fit.mean_events([2, 5], by="z")
+        for axes, name in zip(figure.axes, ["events", "alive"], strict=True):
+            drawn = [line.get_ydata() for line in axes.lines if line.get_linestyle() == "--"]
+            distance = np.concatenate(drawn) - observed.predicted[name]
+            assert (abs(distance) < 2.5 * observed.se[name]).all()
 
     @pytest.mark.parametrize("loadings", [False, True])
     def test_frailties_and_residuals(self, loadings):
@@ -293,7 +325,6 @@ class TestFits:
         [
             lambda fit: fit.plot_states(),
             lambda fit: fit.mean_stays(),
-            lambda fit: fit.nelson_aalen(),
             lambda fit: fit.assess(times=2),
             lambda fit: fit.predict(which="life_expectancy"),
             lambda fit: fit.predict(times=3, which="life_expectancy", discount=0.03),

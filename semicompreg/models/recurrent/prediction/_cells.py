@@ -7,7 +7,7 @@ of S, and the mean number of events that of u S dR. An event at the very time of
 import numpy as np
 
 from semicompreg._util._types import Floats
-from semicompreg.models.recurrent.prediction._hazards import Spans, running_total
+from semicompreg.models.recurrent.prediction._hazards import HazardSpans, running_total
 from semicompreg.models.recurrent.prediction._history import Answer, EventHistory, Frailties, Tilted
 from semicompreg.prediction._cells import divide
 from semicompreg.prediction._curves import Curve
@@ -25,8 +25,8 @@ class Staying:
     ) -> None:
         ahead = times - history.start if event_free else np.zeros(len(times))
         clock = np.full(len(times), history.events_clock)
-        self._events = Spans.of_events(curves, clock, clock + ahead)
-        self._death = Spans.of_death(curves, np.full(len(times), history.start), times)
+        self._events = HazardSpans.of_events(curves, clock, clock + ahead)
+        self._death = HazardSpans.of_death(curves, np.full(len(times), history.start), times)
         self.size = len(times)
 
     def __call__(self, rows: slice, frailties: Frailties) -> Answer:
@@ -67,7 +67,7 @@ class _WhileAlive:
 
     def __init__(self, cells: LifeCells, curves: list[Curve]) -> None:
         self._cells = cells
-        self._death = Spans.of_death(curves, cells.edges[:-1], cells.edges[1:])
+        self._death = HazardSpans.of_death(curves, cells.edges[:-1], cells.edges[1:])
         self.size = len(cells.edges)
 
     def _survival(self, rows: slice, frailties: Frailties) -> Tilted:
@@ -97,7 +97,7 @@ class TimeLived(_WhileAlive):
 class MarkovEvents(_WhileAlive):
     def __init__(self, cells: LifeCells, curves: list[Curve]) -> None:
         super().__init__(cells, curves)
-        self._events = Spans.of_events(curves, cells.edges[:-1], cells.edges[1:])
+        self._events = HazardSpans.of_events(curves, cells.edges[:-1], cells.edges[1:])
 
     def __call__(self, rows: slice, frailties: Frailties) -> Answer:
         cells, events = self._cells, self._events.of_rows(rows)

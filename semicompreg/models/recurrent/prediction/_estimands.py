@@ -33,7 +33,7 @@ class WhileAliveRate(Estimand):
     """The mean number of events, and the mean time alive. A ``RatioJob`` divides them."""
 
     name = "while_alive_rate"
-    title = "Events while alive"
+    title = "Rate while alive"
     dimension = "rate"
 
     def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:

@@ -9,7 +9,7 @@ from semicompreg.models.recurrent._transitions import OF_DEATH, OF_EVENTS, ROUTE
 from semicompreg.prediction._curves import CumulativeHazards, Curve
 
 
-class Spans:
+class HazardSpans:
     """Where covariates change, there is a pair of curves for each period, and they are summed."""
 
     def __init__(self, curves: list[Curve], transition: int, start: Floats, stop: Floats) -> None:
@@ -38,7 +38,7 @@ class Spans:
 class Exposure(NamedTuple):
     """The cumulative hazards of some of the rows."""
 
-    spans: Spans
+    spans: HazardSpans
     rows: slice
 
     @property

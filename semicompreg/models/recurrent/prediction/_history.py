@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.frailties._compound import Compound
-from semicompreg.models.recurrent.prediction._hazards import Exposure, Spans
+from semicompreg.models.recurrent.prediction._hazards import Exposure, HazardSpans
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._frailty_nodes import Mixture, frailty_nodes
 
@@ -33,13 +33,14 @@ class EventHistory(NamedTuple):
         """The time on the events' clock at the start."""
         return self.start if self.gaps is None else float(self.gaps[-1])
 
-    def spans(self, curves: list[Curve]) -> tuple[Spans, Spans]:
+    def spans(self, curves: list[Curve]) -> tuple[HazardSpans, HazardSpans]:
         """The times at which the person is known to have been at risk of events, and of death."""
-        of_death = Spans.of_death(curves, np.array([self.alive_since]), np.array([self.start]))
+        start = np.array([self.start])
+        of_death = HazardSpans.of_death(curves, np.array([self.alive_since]), start)
         if self.gaps is not None:
-            return Spans.of_events(curves, np.zeros(len(self.gaps)), self.gaps), of_death
+            return HazardSpans.of_events(curves, np.zeros(len(self.gaps)), self.gaps), of_death
         first = self.start if self.n_events is None else self.counted_since
-        return Spans.of_events(curves, np.array([first]), np.array([self.start])), of_death
+        return HazardSpans.of_events(curves, np.array([first]), start), of_death
 
 
 def variance_and_loading(theta: float | Compound) -> tuple[float, float]:

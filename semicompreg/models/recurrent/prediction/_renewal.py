@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from semicompreg._util._types import Floats
-from semicompreg.models.recurrent.prediction._hazards import Spans, running_total
+from semicompreg.models.recurrent.prediction._hazards import HazardSpans, running_total
 from semicompreg.models.recurrent.prediction._history import Answer, EventHistory, Frailties
 from semicompreg.prediction._curves import Curve
 
@@ -52,12 +52,12 @@ class _Mesh:
     def __init__(self, history: EventHistory, ahead: Floats, curves: list[Curve]) -> None:
         step = ahead[-1] / (_STEPS - 0.5)
         elapsed = np.full(len(_POINTS), history.events_clock)
-        self._first_gap = Spans.of_events(curves, elapsed, elapsed + step * _POINTS)
+        self._first_gap = HazardSpans.of_events(curves, elapsed, elapsed + step * _POINTS)
         self._later_gaps = self._first_gap
         if history.events_clock:
-            self._later_gaps = Spans.of_events(curves, 0 * elapsed, step * _POINTS)
+            self._later_gaps = HazardSpans.of_events(curves, 0 * elapsed, step * _POINTS)
         when = history.start + step * np.append(0.25, np.arange(1, _STEPS))
-        self._death = Spans.of_death(curves, np.full(_STEPS, history.start), when)
+        self._death = HazardSpans.of_death(curves, np.full(_STEPS, history.start), when)
         edges = step * np.append(0, np.arange(_STEPS) + 0.5)
         position = np.interp(ahead, edges, np.arange(len(edges)))
         self._point = np.minimum(position.astype(int), _STEPS - 1)

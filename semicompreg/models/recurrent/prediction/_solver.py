@@ -14,7 +14,7 @@ from semicompreg.models.recurrent.prediction._cells import (
     Staying,
     TimeLived,
 )
-from semicompreg.models.recurrent.prediction._hazards import Spans
+from semicompreg.models.recurrent.prediction._hazards import HazardSpans
 from semicompreg.models.recurrent.prediction._history import (
     Answer,
     EventHistory,
@@ -81,8 +81,8 @@ class RecurrentSolver(Solver):
         of_events, of_death = history.spans(curves)
         start, end = np.array([history.start]), self._times[-1:]
         clock = np.array([history.events_clock])
-        ahead = Spans.of_events(curves, clock, clock + end - start).value[:, 0]
-        ahead = ahead + Spans.of_death(curves, start, end).value[:, 0]
+        ahead = HazardSpans.of_events(curves, clock, clock + end - start).value[:, 0]
+        ahead = ahead + HazardSpans.of_death(curves, start, end).value[:, 0]
         size = _AT_ONCE // (given.size * (_USUAL_NODES + of_death.n_parameters)) + 1
         results = []
         for first in range(0, len(ahead), size):
