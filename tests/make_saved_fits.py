@@ -10,6 +10,7 @@ from helpers import (
     LY,
     SPELL,
     VISITS,
+    Y,
     as_spells,
     at_visits,
     cohort,
@@ -17,15 +18,22 @@ from helpers import (
     weibull_dropout,
     weibull_model,
 )
+from recurrences import RECURRENT, recurrences
 
 from semicompreg import (
     AdditiveIllnessDeath,
     BSpline,
+    FineGray,
+    GhoshLin,
     IllnessDeath,
+    LifeTable,
     LongitudinalBivariate,
     Piecewise,
+    PseudoRegression,
     PSpline,
+    RecurrentEvents,
     RoystonParmar,
+    datasets,
     fit_imputed,
     load,
 )
@@ -108,6 +116,33 @@ def derived_fits():
     yield "pooled", fit_imputed(IllnessDeath, formula, data, 2, rng=0, baseline="exponential")
 
 
+def other_fits():
+    """The fits whose predictions or likelihood differ in kind from those of ``fits``."""
+    data, formula = cohort(200, seed=2, late=False), f"{Y} ~ x + z"
+    options = {"baseline": {"h1": "lognormal", "h2": "weibull", "h3": "gengamma"}, "cure": "1"}
+    yield "cure", weibull_model(formula, data, frailty=None, **options).fit()
+    rates = datasets.load_us_life_table().query("sex == 'F' and 1985 < year < 2005")
+    table = LifeTable(rates.drop(columns="sex"), year="year")
+    people = data.assign(age=50 + data.index % 20, year=1990)
+    yield "excess", weibull_model(formula, people, expected=table).fit()
+    yield "fine-gray", FineGray.from_formula(formula, data).fit()
+    yield "pseudo", PseudoRegression.from_formula(formula, data, times=[2, 4]).fit()
+    rows, formula = recurrences(100), f"{RECURRENT} ~ x + z"
+    yield "recurrent", RecurrentEvents.from_formula(formula, rows, id="id", loadings=True).fit()
+    options = {"id": "id", "baseline": "cox", "frailty": None}
+    yield "recurrent-rates", RecurrentEvents.from_formula(formula, rows, **options).fit()
+    yield "ghosh-lin", GhoshLin.from_formula(formula, rows, id="id").fit()
+
+
+def describe_other(result):
+    risks = result.get_prediction(ROW | {"age": 60, "year": 1995}, [4]).summary_frame()
+    return {
+        "params": result.params.to_dict(),
+        "bse": result.bse.to_dict(),
+        "risks": risks.stack().tolist(),
+    }
+
+
 def describe_derived(result):
     return {"params": result.params.to_dict(), "risks": result.predict(ROW, [4]).stack().tolist()}
 
@@ -141,3 +176,4 @@ if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
         write(SAVED, fits(), describe)
         write(SAVED / "derived", derived_fits(), describe_derived)
+        write(SAVED / "other", other_fits(), describe_other)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import ENGINES, assert_same_fit, expected_warnings, fit, text
-from make_saved_fits import SAVED, describe, describe_derived
+from make_saved_fits import SAVED, describe, describe_derived, describe_other
 
 import semicompreg
 from semicompreg import DataError, IllnessDeath, IllnessDeathResults, Surv3
@@ -68,7 +68,21 @@ def test_pooled_regularized_and_bayesian_fits_load_too(path):
     assert "h3" in text(result)
 
 
+@pytest.mark.parametrize("path", sorted(SAVED.glob("other/*.pickle")), ids=lambda path: path.name)
+def test_the_fits_of_the_other_models_load_too(path):
+    result = semicompreg.load(path)
+    expected = json.loads(path.with_name(f"{path.name.split('.')[0]}.json").read_text())
+    if ".bare." in path.name:
+        expected["risks"] = expected["bare risks"]
+    else:
+        assert result.model.fit().params.to_dict() == pytest.approx(expected["params"], abs=1e-4)
+    for key, values in describe_other(result).items():
+        assert values == pytest.approx(expected[key], rel=1e-5), key
+    assert "Converged" in text(result)
+
+
 def test_the_current_format_has_its_fixtures():
+    assert len(list(SAVED.glob(f"other/format{_storage.FORMAT}-*.pickle"))) >= 14
     assert len(list(SAVED.glob(f"format{_storage.FORMAT}-*.pickle"))) >= 4
 
 

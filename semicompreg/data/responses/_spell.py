@@ -241,8 +241,8 @@ class Spell(Response):
                 Note(
                     f"{self._names[3]} equals {self._names[2]} in ",
                     Count(self._count(self._stays), "row"),
-                    ". They were read as no move. If they are events that recur, give each "
-                    "recurrence a state of its own.",
+                    ". They were read as no move. If they are events that recur, use "
+                    "Recurrent(start, stop, event, death).",
                 )
             )
         kept = np.isin(range(len(states)), rows.source) | ~ends
