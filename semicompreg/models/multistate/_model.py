@@ -3,6 +3,7 @@
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Never, Self
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import (
     Clock,
@@ -81,6 +82,8 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         A population's mortality. The hazard of death is then the table's plus an excess, and the
         baseline, the covariates and the frailty are those of the excess. Death is the final state
         with a label such as "dead", or else the only one. Each living state needs one way to it.
+    cure : None
+        Only ``IllnessDeath`` has a cured share.
     weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``IllnessDeath``. Without a frailty, `weights` may change along a subject's rows. A
         missing value costs the spell that it is in; with a frailty, follow-up ends there.
@@ -110,6 +113,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         entered: Column | None = None,
         frailty_at: FrailtyAt = "origin",
         expected: LifeTable | None = None,
+        cure: None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -117,6 +121,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
+        check_together(in_use({Feature.MULTI_STATE: True, Feature.CURE: cure is not None}))
         make_frailty(frailty)
         check_choice("frailty_at", frailty_at, ["entry", "origin"])
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
@@ -161,6 +166,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         entered: Column | None = None,
         frailty_at: FrailtyAt = "origin",
         expected: LifeTable | None = None,
+        cure: None = None,
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",

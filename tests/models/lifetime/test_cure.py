@@ -118,6 +118,12 @@ def test_the_usual_distributions_are_compared_without_the_gompertz():
     assert len(found.fits) == 6 and "gompertz" not in found.fits
 
 
+@pytest.mark.parametrize("call", [sc.MultiState.from_formula, sc.compare_distributions])
+def test_plain_survival_has_no_cure(call):
+    with pytest.raises(ValueError, match=r"cure= does not go with MultiState or a Surv.*Surv3"):
+        call("Surv(Y2, d2) ~ 1", cohort(60, late=False), cure="1")
+
+
 class Fading(sc.CustomBaseline):
     def log_shape(self, t):
         return -t
