@@ -7,11 +7,16 @@ from collections.abc import Sequence
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from semicompreg.reporting._latex import compact, latex, latex_label, with_definitions
+from semicompreg.reporting._latex import (
+    ems,
+    fitted_to_page,
+    label_ems,
+    latex,
+    latex_label,
+    with_definitions,
+)
 
 _TEXT_WIDTH = 110
-#: A table that is more characters wide than this is set in smaller type.
-_LATEX_WIDTH = 76
 #: The most columns of estimates that fit across a page.
 _HTML_COLUMNS = 6
 _LATEX_COLUMNS = 3
@@ -185,7 +190,7 @@ def _tabular(grid: Grid) -> str:
     room = 11 if has_counts else 22
 
     def heading(text: str, span: int) -> str:
-        lines = [latex(line) for line in textwrap.wrap(text, room * span, break_long_words=False)]
+        lines = [latex(line) for line in _heading_lines(text, room * span)]
         stacked = r"\shortstack{" + r"\\".join(lines) + "}" if len(lines) > 1 else latex(text)
         return rf"\multicolumn{{{span}}}{{c}}{{{stacked}}}" if span > 1 else stacked
 
@@ -203,4 +208,22 @@ def _tabular(grid: Grid) -> str:
         if rows:
             lines += [r"\hline", *map(line, rows)]
     tabular = "\n".join([*lines, r"\hline", r"\end{tabular}"])
-    return compact(tabular) if len(_text_lines(grid)[0]) > _LATEX_WIDTH else tabular
+    return fitted_to_page(tabular, _latex_widths(grid, room))
+
+
+def _heading_lines(text: str, room: int) -> list[str]:
+    return textwrap.wrap(text, room, break_long_words=False)
+
+
+def _latex_widths(grid: Grid, room: int) -> list[float]:
+    """In ems, of the labels and of each column. A line of a heading has ``room`` over each."""
+    rows = [*grid.body, *grid.footer]
+    stub = max(1 + label_ems(row.level) if row.level else label_ems(row.term) for row in rows)
+    widths = [max(map(ems, cells)) for cells in zip(*(row.cells for row in rows), strict=True)]
+    for depth in reversed(grid.depths):
+        first = 0
+        for text, span in grid.spans(depth):
+            needed = max(map(ems, _heading_lines(text, room * span)), default=0.0)
+            widths[first] += max(needed - sum(widths[first : first + span]), 0.0)
+            first += span
+    return [stub, *widths]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from itertools import groupby
 
 from semicompreg._util._exceptions import DataWarning, warn
@@ -108,6 +109,17 @@ _ACCENTS = {
 }
 #: The most characters in a label that stays on one line.
 _LONGEST_LABEL = 26
+#: In points: the text of an article in 10-point type, which is about the narrowest in use.
+_PAGE = 345
+#: The widths of characters. Any other counts as a capital.
+_EMS = {
+    ".,:;il": 0.28,
+    " fjI": 0.36,
+    "()rst": 0.4,
+    "0123456789acegoz/": 0.5,
+    "bdhknpquvxy": 0.56,
+    "mMW%": 0.9,
+}
 _SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
 
 #: Any other character is set if the engine reads Unicode or the document has loaded fonts that
@@ -135,16 +147,44 @@ def latex(text: str) -> str:
 
 def latex_label(text: str) -> str:
     """A row's label, escaped. A long one wraps, or it would push the numbers off the page."""
-    escaped = latex(text)
-    if (len(text) <= _LONGEST_LABEL or " " not in text) and _FALLBACK not in escaped:
+    escaped, width = latex(text), _wrapped_to(text)
+    if width is None:
         return escaped
-    width = max(_LONGEST_LABEL, *map(len, text.split())) / 2  # a letter is about half an em wide
     return rf"\parbox[t]{{{width:g}em}}{{\raggedright\hangindent.5em\strut {escaped}\strut}}"
 
 
-def compact(tabular: str) -> str:
+def _wrapped_to(label: str) -> float | None:
+    """The width in ems of a label that wraps."""
+    if (len(label) <= _LONGEST_LABEL or " " not in label) and _FALLBACK not in latex(label):
+        return None
+    return max(_LONGEST_LABEL, *map(len, label.split())) / 2  # a letter is about half an em wide
+
+
+def label_ems(text: str) -> float:
+    return _wrapped_to(text) or ems(text)
+
+
+def ems(text: str) -> float:
+    """About the width of a text in the default font, and seldom less."""
+    return sum(next((em for kind, em in _EMS.items() if letter in kind), 0.8) for letter in text)
+
+
+def fitted_to_page(tabular: str, widths: Sequence[float]) -> str:
+    """A table in the largest type and with the widest gaps that fit. Its ``widths`` are in ems."""
+
+    def fits(em: float, gap: float) -> bool:
+        return em * sum(widths) + 2 * gap * len(widths) <= _PAGE
+
+    if fits(em=10, gap=6):
+        return tabular
+    if fits(em=8.5, gap=4):
+        return compact(tabular)
+    return compact(tabular, "footnotesize" if fits(em=8.5, gap=2) else "scriptsize", gap=2)
+
+
+def compact(tabular: str, size: str = "footnotesize", gap: int = 4) -> str:
     """A table of many columns, in smaller type and with narrower gaps."""
-    return f"{{\\footnotesize\\setlength{{\\tabcolsep}}{{4pt}}\n{tabular}\\par}}"
+    return f"{{\\{size}\\setlength{{\\tabcolsep}}{{{gap}pt}}\n{tabular}\\par}}"
 
 
 def with_definitions(source: str) -> str:

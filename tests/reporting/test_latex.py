@@ -6,7 +6,7 @@ import shutil
 import subprocess
 
 import pytest
-from helpers import SPELL, as_spells, cohort, constant_rates, fit, model
+from helpers import SPELL, as_spells, cohort, constant_rates, expected_warnings, fit, model
 
 import semicompreg as sc
 from semicompreg.reporting._latex import latex, with_definitions
@@ -68,6 +68,22 @@ def overhang(log):
 
 def test_every_output_compiles_and_fits_on_the_page(tmp_path):
     assert overhang(compiled(tmp_path, "\n\\clearpage\n".join(every_output()))) < 100
+
+
+def test_a_table_of_effects_stays_within_the_text(tmp_path):
+    formula = "Surv3(rtime / 365.25, recur, dtime / 365.25, death) ~ rx + sex + node4"
+    with expected_warnings():
+        result = sc.IllnessDeath.from_formula(
+            formula, sc.datasets.load_colon(), baseline="cox", frailty=None
+        ).fit()
+    choices = [[], ["pvalues"], ["counts"], ["counts", "pvalues"], ["counts", "crude"]]
+    tables = [
+        result.effects_table(labels=labels, **dict.fromkeys(options, True)).to_latex()
+        for labels in ({}, {"node4": "More than four positive lymph nodes"})
+        for options in choices
+    ]
+    floats = [f"\\begin{{table}}\n{table}\\end{{table}}\\clearpage" for table in tables]
+    assert overhang(compiled(tmp_path, "\n".join(floats))) == 0
 
 
 @pytest.mark.parametrize("preamble", ["", r"\usepackage[T1]{fontenc}"])
