@@ -18,6 +18,7 @@ from semicompreg.nonparametric._risk_sets import RiskSets
 
 _SMALLEST = 30
 _BINS = 64
+_CELLS = 4096
 #: The fewest events, expected on each side of a cut, for which its test is trusted.
 _EXPECTED = 3
 
@@ -50,7 +51,20 @@ def binned(values: Floats, counts: Floats) -> Ints:
     if len(mass) > _BINS:
         bins = (_BINS * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(np.intp)
     firsts = np.flatnonzero(np.diff(bins, prepend=-1))
-    return bins[firsts][np.searchsorted(distinct[firsts], keys, side="right") - 1]
+    return bins[firsts][_edges_reached(distinct[firsts], keys) - 1]
+
+
+def _edges_reached(edges: Floats, keys: Floats) -> Ints:
+    """How many of the edges are at or below each key. All lie from -2 to 1.
+
+    A search for unsorted keys is slow, so it is made only in the cells of a grid that hold an edge.
+    """
+    of_edges, of_keys = (((values + 2) * _CELLS).astype(np.intp) for values in (edges, keys))
+    in_cell = np.bincount(of_edges, minlength=3 * _CELLS + 1)
+    reached = np.cumsum(in_cell)[of_keys]
+    close = np.flatnonzero(in_cell[of_keys])
+    reached[close] = np.searchsorted(edges, keys[close], side="right")
+    return reached
 
 
 def bins_of(covariates: Sequence[Floats], counts: Floats) -> Ints:

@@ -4,6 +4,7 @@ Without one subject, a step of the estimate changes only in the row of the state
 and alike for all who stay there. So each state has its own sequence of steps, and a subject's
 estimate is a product of stretches of those. Any stretch is made of a few products of 1, 2, 4, ...
 steps, which are computed once. The cost is n log n, where leaving each out in turn costs n squared.
+Where there is only one state to leave, running sums take the place of the products.
 """
 
 from itertools import pairwise
@@ -94,7 +95,7 @@ class _Steps:
         self.edges = sets.last[-len(times) :]
         self._spans = np.diff(sets.times, prepend=start)
         self._summed, self._size = summed, size
-        self.moving = np.unique(stays.source)
+        self.moving = np.flatnonzero(np.bincount(stays.source))
         self._at_risk = np.column_stack(
             [sets.at_risk(np.append(weights * (stays.source == j), none)) for j in self.moving]
         )
@@ -111,11 +112,15 @@ class _Steps:
         flows = np.bincount(cells, self._weights[moves], (high - low) * width)
         return 1.0 * flows.reshape(high - low, len(self.moving), self._size)
 
+    def at_risk(self, slots: Ints | slice, absent: Floats | float) -> Floats:
+        """Steps x the states that are left: the weight less that ``absent``, or inf for none."""
+        at_risk = self._at_risk[slots]
+        rest = at_risk - absent
+        return np.where(rest > 1e-9 * np.abs(at_risk), rest, np.inf)
+
     def matrices(self, slots: Ints, flows: Floats, absent: Floats) -> Floats:
         """The steps at these slots, with the weights ``absent`` taken from the risk sets."""
-        size, at_risk = self._size, self._at_risk[slots]
-        rest = at_risk - absent
-        hazards = flows / np.where(rest > 1e-9 * np.abs(at_risk), rest, np.inf)[..., None]
+        size, hazards = self._size, flows / self.at_risk(slots, absent)[..., None]
         hazards[:, np.arange(len(self.moving)), self.moving] = -hazards.sum(axis=-1)
         width = size if self._summed is None else size + 1
         matrices = np.tile(np.eye(width), (len(slots), 1, 1))
@@ -134,6 +139,59 @@ def jackknife_values(
     subject, and ``one`` of it is left out. The quantity is the sum of the probabilities of the
     ``members``, or with ``durations`` the time spent in them.
     """
+    if len(stays.subject) == len(weights) and not np.ptp(stays.source):
+        return _from_one_state(stays, weights, one, members, times, durations)
+    return _from_any_states(stays, weights, one, members, times, durations)
+
+
+def _from_one_state(
+    stays: Stays, weights: Floats, one: float, members: Mask, times: Floats, durations: bool
+) -> tuple[Floats, Floats]:
+    """Each subject has one stay, and all are in the same state.
+
+    Without a subject, the steps are those of a risk set that is ``one`` smaller until they exit,
+    and after that those of the whole sample.
+    """
+    steps = _Steps(stays, weights[stays.subject], len(members), times, summed=None)
+    source, count = stays.source[0], len(steps.sets.times)
+    flows = steps.flows(0, count)[:, 0]
+    # How a move to each state changes the quantity.
+    change = 1.0 * members - members[source]
+    leaving, changes = flows.sum(axis=1), flows @ change
+    everyone, others = (steps.at_risk(slice(None), absent)[:, 0] for absent in (0.0, one))
+    staying, others_staying = (
+        np.cumprod(np.append(1, 1 - leaving / n)) for n in (everyone, others)
+    )
+
+    moves, last = stays.target >= 0, steps.last
+    before: Ints = last - moves
+    exit_step = last - 1
+    share = np.where(moves, others_staying[before] / others[exit_step], 0.0)
+    at_exit = share * (changes[exit_step] - one * change[stays.target])
+    still_there = others_staying[before] - share * (leaving[exit_step] - one)
+    scale = np.divide(still_there, staying[last], out=np.zeros(len(last)), where=staying[last] > 0)
+
+    values = np.empty((len(weights), len(times)))
+    for j, (time, edge) in enumerate(zip(times, steps.edges, strict=True)):
+        counts_for = (time - steps.sets.times if durations else 1.0) * (np.arange(count) < edge)
+        sums, others_sums = (
+            np.append(0, np.cumsum(chance[:-1] * changes / at_risk * counts_for))
+            for chance, at_risk in ((staying, everyone), (others_staying, others))
+        )
+        without = others_sums[before] + at_exit * counts_for[exit_step]
+        without += scale * (sums[-1] - sums[last])
+        unmoved = members[source] * (time - stays.start[0] if durations else 1.0)
+        values[stays.subject, j] = (
+            unmoved + sums[-1] + (weights.sum() / one - 1) * (sums[-1] - without)
+        )
+    probabilities = np.cumsum(flows * (staying[:-1] / everyone)[:, None], axis=0)[steps.edges - 1]
+    probabilities[:, source] += staying[steps.edges]
+    return probabilities, values
+
+
+def _from_any_states(
+    stays: Stays, weights: Floats, one: float, members: Mask, times: Floats, durations: bool
+) -> tuple[Floats, Floats]:
     stays = stays.take(np.lexsort((stays.start, stays.subject)))
     size, total = len(members), weights.sum()
     steps = _Steps(stays, weights[stays.subject], size, times, members if durations else None)

@@ -141,11 +141,14 @@ def tidy_states(
     If one holds numbers, so does any that is text only because of a code such as "." for missing.
     """
     tidied = [tidy(c, name, "text", notes) for c, name in zip(columns, names, strict=True)]
+    has_codes = [new.count() < given.count() for new, given in zip(tidied, columns, strict=True)]
+    if not any(has_codes):
+        return tidied
     kinds = [types.infer_dtype(c.dropna().unique().tolist()) for c in tidied]
     if not {"integer", "floating"} & set(kinds):
         return tidied
-    for j, (column, given) in enumerate(zip(tidied, columns, strict=True)):
-        coded = kinds[j] == "string" and column.isna().sum() > given.isna().sum()
+    for j, column in enumerate(tidied):
+        coded = kinds[j] == "string" and has_codes[j]
         if coded and not any(np.isnan(to_number(word)) for word in column.dropna().unique()):
             tidied[j] = tidy(column, names[j], "number", notes)
     return tidied

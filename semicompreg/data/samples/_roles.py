@@ -144,6 +144,8 @@ def find_roles(
 
 def varying_within(frames: Sequence[pd.DataFrame], subject: Ints) -> list[str]:
     """The variables that differ between one subject's rows."""
+    if np.bincount(subject).max(initial=0) <= 1:
+        return []
     varying = []
     for name, column in {name: c for frame in frames for name, c in frame.items()}.items():
         known = column.notna().to_numpy()

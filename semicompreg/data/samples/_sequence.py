@@ -65,7 +65,7 @@ def read_transitions(transitions: Iterable[Any], states: list[Hashable]) -> list
 
 
 def seen_transitions(rows: SpellRows, size: int) -> list[Pair]:
-    moved = (rows.target >= 0) & (rows.source >= 0)
+    moved = np.flatnonzero((rows.target >= 0) & (rows.source >= 0))
     codes = np.flatnonzero(np.bincount(rows.source[moved] * size + rows.target[moved]))
     if not len(codes):
         raise DataError("No spell ends in a move to another state, so there is nothing to fit.")

@@ -222,7 +222,9 @@ def prepare_spells(
         notes += moved
         warn(Note.joined(moved), TieWarning)
     original = ~np.isin(range(len(states)), [target for _, target in pairs])
-    finished = sequence.finished(since[placed], original).take(np.maximum(np.cumsum(placed) - 1, 0))
+    finished = sequence.finished(since[placed], original)
+    if not placed.all():
+        finished = finished.take(np.maximum(np.cumsum(placed) - 1, 0))
     clocked = np.zeros(len(states) + 1, dtype=bool)
     for (source, _), reset, side in zip(pairs, resets, covariates, strict=True):
         clocked[source] |= reset or "onset" in side.specials
@@ -256,7 +258,7 @@ def prepare_spells(
     if not keep.all():
         subjects = subjects_of(None if ids is None else ids[keep], table.index[keep])
     sample = SpellSample(
-        histories=finished.take(keep),
+        histories=finished if keep.all() else finished.take(keep),
         parts=parts,
         weights=weights,
         freq_weights=counts,
@@ -292,6 +294,8 @@ def censored_at_entry(
 def _stretches(rows: SpellRows, subject: Ints, placed: Mask, noise: float) -> Ints:
     """For each row, how many breaks there have been in its subject's follow-up."""
     order = np.flatnonzero(placed)
+    if (np.diff(subject[order]) > 0).all():  # no one has two rows
+        return np.zeros(len(placed), dtype=int)
     order = order[in_time_order(subject[order], rows.entry[order], rows.exit[order])]
     opens = np.diff(subject[order], prepend=-1) != 0
     breaks = np.cumsum(~opens & (rows.entry[order] > np.roll(rows.exit[order], 1) * (1 + noise)))

@@ -9,6 +9,8 @@ from scipy import special
 from semicompreg._util._types import Floats
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+#: Between these, the log of the normal survival keeps thirteen digits.
+_LOWER_TAIL, _UPPER_TAIL = -3.0, 6.0
 
 
 class InShape(NamedTuple):
@@ -77,18 +79,20 @@ class Logistic(Standard):
 
 
 class Normal(Standard):
-    def _hazard(self, w: Floats) -> Floats:
-        """It underflows to 0 below w = -37."""
-        return np.sqrt(2 / np.pi) / special.erfcx(w / np.sqrt(2))
+    """The plain distribution function is over twice as fast as those that the tails need."""
 
     def log_hazard(self, w: Floats, shape: float) -> Floats:
-        floor = -20.0  # below which the survival is 1
-        return np.where(
-            w > floor, np.log(self._hazard(np.maximum(w, floor))), -w * w / 2 - LOG_ROOT_TWO_PI
-        )
+        near = np.minimum(w, _UPPER_TAIL)
+        values = -np.log(special.ndtr(-near)) - near * near / 2 - LOG_ROOT_TWO_PI
+        far = w > _UPPER_TAIL
+        values[far] = np.log(np.sqrt(2 / np.pi) / special.erfcx(w[far] / np.sqrt(2)))
+        return values
 
     def cumulative(self, w: Floats, shape: float) -> Floats:
-        return -special.log_ndtr(-w)
+        values = -np.log(special.ndtr(-np.minimum(w, _UPPER_TAIL)))
+        far = (w < _LOWER_TAIL) | (w > _UPPER_TAIL)
+        values[far] = -special.log_ndtr(-w[far])
+        return values
 
     def log_hazard_slopes(self, w: Floats, shape: float) -> InW:
         value = self.log_hazard(w, shape)

@@ -35,10 +35,12 @@ def spell_paths(
             at = np.flatnonzero((stays.source == source) & (stop > start))
             zero = stays.since[at] if reset else 0.0
             begins = np.maximum(start[at] - zero, 0.0)
-            spells.append(Spells(subject[at], rows[at], begins, stop[at] - zero))
-            moved = target[at] == destination
-            events.append(Events(subject[at][moved], rows[at][moved], spells[-1].stop[moved]))
-        count = np.bincount(subject[target >= 0], minlength=size)
+            at_risk = Spells(subject[at], rows[at], begins, stop[at] - zero)
+            spells.append(at_risk)
+            # Positions are several times as fast as a mask that has no pattern.
+            moved = np.flatnonzero(target[at] == destination)
+            events.append(Events(subject[at[moved]], at_risk.row[moved], at_risk.stop[moved]))
+        count = np.bincount(subject[np.flatnonzero(target >= 0)], minlength=size)
         return Paths(np.arange(size), count, tuple(spells), tuple(events))
 
     given = None

@@ -173,6 +173,9 @@ class PseudoOutcome:
         given = self.subjects.codes_of(by)
         if censoring == "marginal":
             return given
+        covariates = self.subjects.covariates()
+        if not (covariates or np.ptp(self.stays.source)):
+            return given
         stays, start, sample = self.stays, self.options["start"], self.subjects.sample
         last, first = stays.take(self._is_last), stays.take(stays.start <= start)
         last, first = (part.take(np.argsort(part.subject)) for part in (last, first))
@@ -189,7 +192,6 @@ class PseudoOutcome:
             stratum=given,
             watched=end,
         )
-        covariates = self.subjects.covariates()
         covariates += [1.0 * (first.source == state) for state in np.unique(first.source)[1:]]
         units = Units.of_rows(sample).take(sample.first_rows)
         horizons, unrepresented = weighting(followed, units, covariates, self.times - start)

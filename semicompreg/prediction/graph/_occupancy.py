@@ -31,14 +31,22 @@ class FrailtyKnowledge(NamedTuple):
 
     def mixture(self, curves: list[Curve], theta: float, end: float, fineness: int = 1) -> Mixture:
         """The frailty's distribution given the history but for its route, for use to ``end``."""
-        if self.distribution is None or self.frailty is not None or theta <= 0:
+        if self.is_certain(theta):
             return Mixture.at(self.frailty or 1.0, len(curves[0].linear))
+        return self.nodes(theta, self.past.cumulative(curves), hazard_ahead(curves, end), fineness)
+
+    def is_certain(self, theta: float) -> bool:
+        return self.distribution is None or self.frailty is not None or theta <= 0
+
+    def nodes(self, theta: float, past: Floats, ahead: Floats, fineness: int) -> Mixture:
+        """That mixture for an uncertain frailty, from each row's cumulative hazards."""
+        assert self.distribution is not None
         return frailty_nodes(
             self.distribution,
             theta,
             moves=self.past.moves,
-            past=self.past.cumulative(curves),
-            ahead=hazard_ahead(curves, end),
+            past=past,
+            ahead=ahead,
             fineness=fineness,
         )
 

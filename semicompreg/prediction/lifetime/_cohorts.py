@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from semicompreg._util._times import just_before
 from semicompreg._util._types import Floats
 
 _ROOTS, _AREAS = legendre.leggauss(3)
@@ -106,8 +107,8 @@ def cohort_edges(
 def at_times(edges: Floats, times: Floats) -> Floats:
     """Edges x times: the weights that read a cohort's values at each time after its entry."""
     readout = np.zeros((len(edges), len(times)))
-    later = np.flatnonzero(times >= edges[0] * (1 - 1e-12))
-    readout[np.searchsorted(edges, times[later] * (1 - 1e-15)), later] = 1.0
+    later = np.flatnonzero(times >= just_before(edges[0]))
+    readout[np.searchsorted(edges, just_before(times[later])), later] = 1.0
     return readout
 
 

@@ -134,16 +134,25 @@ class FlooredFlow:
         integrals = curve.cumulative(starts - zero, stops - zero, since)
         return np.split(np.minimum(integrals, 1e100), np.cumsum(counts)[:-1], axis=1)
 
-    def __call__(self, curves: list[Curve], mixture: Mixture, spared: Collection[int]) -> Floats:
+    def bases(self, curves: list[Curve]) -> dict[int, list[Floats]]:
+        """By transition, the integrals that serve every row, frailty and kind of person."""
+        used = [k for state in self._states for k in self._floor.graph.exits(state)]
+        return {k: self._bases(k, curves[k]) for k in used}
+
+    def __call__(
+        self,
+        curves: list[Curve],
+        bases: Mapping[int, list[Floats]],
+        mixture: Mixture,
+        spared: Collection[int],
+    ) -> Floats:
         """Rows x times x twice the states: being in each, and then having reached each.
 
         The ``spared`` transitions are never made.
         """
         graph, population = self._floor.graph, curves[0].population
         assert population is not None
-        used = [k for state in self._states for k in graph.exits(state)]
-        bases = {k: self._bases(k, curves[k]) for k in used}
-        coefficients = {k: curves[k].coefficients * (k not in spared) for k in used}
+        coefficients = {k: curves[k].coefficients * (k not in spared) for k in bases}
         answers = np.empty((len(population), len(self._floor.times), 2 * graph.size))
         # Rows of like ages go together, so that the old are not followed for long.
         order = np.argsort(population.age)

@@ -10,8 +10,10 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._solver import OccupationSolver, StateSums
 from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES
+from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._mesh import TARGETS
 from semicompreg.prediction.graph._occupancy import hazard_ahead
+from semicompreg.prediction.lifetime._course import Kind
 from semicompreg.prediction.lifetime._few_frailties import gaussian_rule
 from semicompreg.prediction.lifetime._floored_flow import Floor, FlooredFlow
 
@@ -82,17 +84,35 @@ class FlooredSolver(OccupationSolver):
         floor, key = self._floor, (fineness.cells, fineness.cohorts)
         if key not in self._flows:
             self._flows[key] = FlooredFlow(floor, self._probes, *key)
-        end = min(floor.times[-1], floor.horizon)
-        ahead = hazard_ahead(curves, end)
+        flow, kinds = self._flows[key], floor.course.kinds(curves, theta)
+        bases = flow.bases(curves)
+        mixtures = self._mixtures(kinds, curves, theta, fineness.frailties)
         values = np.zeros(1)
-        for share, person, spared in floor.course.kinds(curves, theta):
-            mixture = person.mixture(curves, theta, end, 1 + fineness.frailties // _TRAPEZOID)
-            if fineness.frailties < _TRAPEZOID:
-                mixture = gaussian_rule(mixture, ahead, fineness.frailties)
-            values = values + share[:, None, None] * self._flows[key](curves, mixture, spared)
+        for kind, mixture in zip(kinds, mixtures, strict=True):
+            values = values + kind.share[:, None, None] * flow(curves, bases, mixture, kind.spared)
         if floor.force is None:
             values /= values[..., : self.graph.size].sum(axis=2, keepdims=True)
         return values
+
+    def _mixtures(
+        self, kinds: list[Kind], curves: list[Curve], theta: float, count: int
+    ) -> list[Mixture]:
+        """Each kind's rule for the frailty. Kinds with the same past, as at time 0, share one."""
+        end = min(self._floor.times[-1], self._floor.horizon)
+        if self._floor.history.person.is_certain(theta):
+            return [kind.person.mixture(curves, theta, end) for kind in kinds]
+        ahead = hazard_ahead(curves, end)
+        by_past: dict[bytes, Mixture] = {}
+        mixtures = []
+        for kind in kinds:
+            past = kind.person.past.cumulative(curves)
+            if past.tobytes() not in by_past:
+                mixture = kind.person.nodes(theta, past, ahead, 1 + count // _TRAPEZOID)
+                if count < _TRAPEZOID:
+                    mixture = gaussian_rule(mixture, ahead, count)
+                by_past[past.tobytes()] = mixture
+            mixtures.append(by_past[past.tobytes()])
+        return mixtures
 
     @property
     def error(self) -> float:

@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import semicompreg as sc
+from semicompreg.nonparametric._censoring_groups import _edges_reached
+from semicompreg.nonparametric._observed import Stays
+from semicompreg.nonparametric._pseudo_values import _from_any_states, _from_one_state
 
 QUANTITIES = [
     ("cumulative_incidence", "illness"),
@@ -37,6 +40,37 @@ def test_without_censoring_they_are_each_subjects_own_outcome(seed):
     time = data.Y2.median()
     found = sc.pseudo_values(Y, data, times=time, which="time_in_state", event="ill")
     assert_allclose(found[time], data.Y2.clip(upper=time) - data.Y1.clip(upper=time), atol=1e-9)
+
+
+@given(st.integers(0, 9999), st.booleans(), st.booleans())
+def test_the_sums_for_one_state_are_the_products_for_any(seed, durations, is_weighted):
+    """So few subjects have ties, and often a last risk set in which everyone moves."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(2, 12)
+    stays = Stays(
+        subject=rng.permutation(size),
+        start=np.full(size, 0.5),
+        stop=1.0 * rng.integers(1, 6, size),
+        source=np.ones(size, dtype=int),
+        target=rng.choice([-1, 0, 2], size),
+    )
+    weights = rng.uniform(1, 3, size) if is_weighted else np.ones(size)
+    asked = (
+        stays,
+        weights,
+        weights.min(),
+        rng.random(3) < 0.5,
+        np.array([0.7, 2, 3.5, 7]),
+        durations,
+    )
+    for found, right in zip(_from_one_state(*asked), _from_any_states(*asked), strict=True):
+        assert_allclose(found, right, atol=1e-11)
+
+
+def test_the_bins_of_a_skewed_covariate_are_those_of_a_search():
+    keys = np.append(np.random.default_rng(0).uniform(-1, 1, 2000) ** 7, [-2, -1, 0, 1])
+    edges = np.unique(keys)[::31]
+    assert np.array_equal(_edges_reached(edges, keys), np.searchsorted(edges, keys, side="right"))
 
 
 def test_the_regression_has_the_estimates_and_errors_of_r():
