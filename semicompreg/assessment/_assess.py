@@ -302,6 +302,8 @@ def assess(
     if isinstance(fitter, HazardFitter) and fitter.structure.rounded:
         options = {"rounding": "auto", **options}
     variables = [str(name) for t in spec.transitions for name in t.design.variables]
+    if spec.expected is not None:
+        variables += spec.expected.table.columns
     frame = in_pandas(data, [formula, *variables, *listed(target.by), *options.values()])
     with collecting() as warnings:
         sample, seen = observe_sample({"formula": formula, "data": frame, "options": options})

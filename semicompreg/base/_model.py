@@ -184,7 +184,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         average = request.pop("average", False)
         weights = request.pop("agg_weights", None)
-        asked = self._predictions.read(request)
+        asked = self._predictions.read(request).labelled(self._labels.states)
         job = self._predictions.job(self._fitter.working(params), exog, asked, {})
         return job.values(average, weights)
 
@@ -577,7 +577,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         return self._of(bare, self._labels)
 
     def __getstate__(self) -> Saved:
-        return self._fitter.state() | {"labels": vars(self._labels)}
+        return self._fitter.state() | {"labels": self._labels.given}
 
     def __setstate__(self, state: Saved) -> None:
         fitter = self._load(state)

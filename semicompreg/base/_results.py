@@ -116,9 +116,12 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         return Fit(fitter.spec, self._estimate, self._covariance, self.use_t, fitter.penalised)
 
     @property
+    def _all_labels(self) -> Labels:
+        return self.model._labels.updated(**self._labels.given)
+
+    @property
     def _wording(self) -> Wording[Any]:
-        labels = self.model._labels.updated(**vars(self._labels))
-        return self._wording_type(self._fitter).labelled(labels)
+        return self._wording_type(self._fitter).labelled(self._all_labels)
 
     @abstractmethod
     def _findings(self, thorough: bool) -> list[Finding]:
@@ -601,7 +604,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             kept=self._kept,
             cache=self._cache,
             resampled=self._resampled,
-            labelled_unit=(self._labels if self._labels.time else self.model._labels).unit,
+            labels=self._all_labels,
         )
 
     @property
@@ -694,7 +697,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             "covariance": self._covariance._asdict(),
             "sandwich": vars(self).get("_sandwich"),
             "kept": self._kept,
-            "labels": vars(self._labels),
+            "labels": self._labels.given,
             "use_t": self.use_t,
             "notes": self._notes,
             "retvals": self.mle_retvals,

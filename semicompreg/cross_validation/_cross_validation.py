@@ -27,6 +27,7 @@ from semicompreg.data.formula._context import caller_namespace
 from semicompreg.data.frames._lazy import mentioned
 from semicompreg.data.frames._table import in_pandas
 from semicompreg.data.samples._groups import Groups
+from semicompreg.data.samples._inputs import texts_of
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import By
 from semicompreg.regularization._path import assign_folds
@@ -81,7 +82,7 @@ def cross_validate(
         Of all the held-out predictions together.
     """
     check_model_class(model_class)
-    texts = [formula, cluster, *listed(by), *options.values()]
+    texts = [formula, cluster, *listed(by), *texts_of(options)]
     namespace = caller_namespace(options.pop("eval_env", None))
     frame = in_pandas(data, texts)
     options["eval_env"] = {name: namespace[str(name)] for name in mentioned(namespace, texts)}

@@ -182,6 +182,13 @@ class Specification(Generic[E]):
             }
         )
 
+    @property
+    def known_unit(self) -> str | None:
+        """The unit of time, where time differences or the model's life table say what it is."""
+        if self.expected is None:
+            return self.time_unit
+        return self.expected.table._unit_of(self.time_unit)
+
     def check_allows(self, call: Feature) -> None:
         check_together({call, *self.features})
 

@@ -26,6 +26,7 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.data.samples._units import Units
 from semicompreg.reporting._captions import Captions
+from semicompreg.reporting._labels import Labels
 
 MAX_GROUPS = 100
 #: As a state to start from: each in the share that was observed.
@@ -86,7 +87,7 @@ class Observed:
             by=by,
             units=units,
             person=np.arange(len(sample.rows)),
-            captions=Captions.of(graph),
+            captions=Captions.of(graph, Labels(known_unit=sample.time_unit)),
             histories=sample.histories,
             index=sample.index,
             time_unit=sample.time_unit,
@@ -119,7 +120,7 @@ class Observed:
             by=by,
             units=units,
             person=sample.subject_of_row,
-            captions=Captions.of(graph),
+            captions=Captions.of(graph, Labels(known_unit=sample.time_unit)),
             changing=changing,
             time_unit=sample.time_unit,
         )

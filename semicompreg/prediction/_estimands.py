@@ -6,7 +6,7 @@ results. In discrete time there are only the probabilities.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -16,10 +16,10 @@ from scipy.special import exprel
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
-from semicompreg.data.frames._text import Names
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._solver import Solver, StateSum, StateSums
+from semicompreg.prediction._valuation import Utilities
 from semicompreg.reporting._captions import Captions, Dimension
 
 #: The estimands that models in discrete time give too.
@@ -182,27 +182,13 @@ class LifeExpectancy(ExpectedTime):
 class QualityAdjusted(LifeExpectancy):
     """Life expectancy, and its sum with a weight for each state."""
 
-    def __init__(self, utilities: Mapping[Hashable, float], force: float) -> None:
+    def __init__(self, utilities: Utilities, force: float) -> None:
         super().__init__(force)
         self._utilities = utilities
 
-    def _weights(self, graph: StateGraph) -> dict[Hashable, float]:
-        """Each living state's weight, by its label."""
-        living = [graph.states[j] for j in graph.living]
-        weights = {}
-        for label, weight in self._utilities.items():
-            matches = Names(living).positions(label)
-            if len(matches) != 1:
-                raise ValueError(f"utilities are for the living states, {living}; got {label!r}.")
-            weights[living[matches[0]]] = weight
-        if lacking := [label for label in living if label not in weights]:
-            raise ValueError(
-                f"utilities needs a weight for each living state, and lacks {lacking}."
-            )
-        return weights
-
     def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
-        weights = self._weights(solver.graph)
+        graph = solver.graph
+        weights = self._utilities.by_state([graph.states[j] for j in graph.living])
         columns = super().evaluate(solver, curves, theta)
         total = np.sum([weight * columns[label] for label, weight in weights.items()], axis=0)
         return {**columns, "qaly of all states" if "qaly" in columns else "qaly": total}

@@ -21,7 +21,7 @@ from semicompreg.prediction._estimands import (
     QualityAdjusted,
     estimand_named,
 )
-from semicompreg.prediction._valuation import read_discount, read_utilities
+from semicompreg.prediction._valuation import Utilities, read_discount, read_utilities
 
 #: The most times in one prediction. Under Cox baselines, each time also adds a cell to the others.
 MAX_TIMES, MAX_TIMES_OF_STEPS = 100_000, 5_000
@@ -69,7 +69,7 @@ class Request(NamedTuple):
     relative: bool = False
     path: CovariatePath | None = None
     discount: float | None = None
-    utilities: Mapping[Hashable, float] | None = None
+    utilities: Utilities | None = None
     expected: LifeTable | None = None
     unit: TimeUnit | None = None
 
@@ -110,6 +110,12 @@ class Request(NamedTuple):
         """The times after 0 at which the path changes a covariate."""
         times = {float(time) for schedule in (self.path or {}).values() for time in schedule}
         return sorted(times - {0.0})
+
+    def labelled(self, states: Mapping[Any, str]) -> "Request":
+        """The request, in which these labels may stand for the states that have utilities."""
+        if self.utilities is None:
+            return self
+        return self._replace(utilities=self.utilities._replace(labels=states))
 
     def settings(self, changes: Mapping[str, object]) -> list[dict[str, object]]:
         """For each period of the path, the columns to set for everyone."""

@@ -1,15 +1,43 @@
 """Checking the arguments that value the years of a life: ``discount=`` and ``utilities=``."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from semicompreg.data.frames._text import Names
 from semicompreg.data.registry._dates import OLDEST
 
 #: Few cohorts are followed from their origin for more years than this.
 _LONGEST_STUDY = 45
+
+
+class Utilities(NamedTuple):
+    #: By the name of a state, or by its label.
+    weights: Mapping[Hashable, float]
+    #: From ``set_labels``.
+    labels: Mapping[Any, str]
+
+    def by_state(self, living: Sequence[Hashable]) -> dict[Hashable, float]:
+        """A state's own name comes before another's label."""
+        names = Names(living)
+        labels = [self.labels.get(state) for state in living]
+        weights = {}
+        for key, weight in self.weights.items():
+            matches = names.positions(key) or [j for j, text in enumerate(labels) if text == key]
+            if len(matches) != 1:
+                raise ValueError(f"utilities are for the living states, {living}; got {key!r}.")
+            state = living[matches[0]]
+            if state in weights:
+                raise ValueError(f"utilities has two weights for the state {state!r}.")
+            weights[state] = weight
+        if lacking := [state for state in living if state not in weights]:
+            raise ValueError(
+                f"utilities needs a weight for each living state, and lacks {lacking}."
+            )
+        return weights
 
 
 def _is_number(value: object) -> bool:
@@ -27,7 +55,7 @@ def read_discount(discount: object) -> float | None:
     return float(discount)  # type: ignore[arg-type]
 
 
-def read_utilities(utilities: object) -> dict[Hashable, float] | None:
+def read_utilities(utilities: object) -> Utilities | None:
     if utilities is None:
         return None
     if not isinstance(utilities, Mapping | pd.Series):
@@ -41,7 +69,7 @@ def read_utilities(utilities: object) -> dict[Hashable, float] | None:
                 f"Each of the utilities must be from 0 to 1, and that of {state!r} is {weight!r}. "
                 "For costs or other weights, combine the states' columns within estimate()."
             )
-    return {state: float(weight) for state, weight in utilities.items()}
+    return Utilities({state: float(weight) for state, weight in utilities.items()}, labels={})
 
 
 def common_unit(units: Mapping[str, str | None]) -> str | None:

@@ -48,6 +48,8 @@ class Captions:
     of_illness: bool = False
     #: Whether there is one state to leave, so that a transition goes by its event alone.
     of_plain_survival: bool = False
+    #: The names of the package's own quantities that belong to no graph of states.
+    quantities: Mapping[Hashable, str] = field(default_factory=dict)
     #: What is estimated.
     measure: str = "Estimate"
     dimension: Dimension = None
@@ -140,6 +142,8 @@ class Captions:
             return self.labels.terms.get(quantity, self.name(self.routes[quantity][1]))
         if quantity in self.routes:
             return self.labels.terms.get(quantity, self.labels.route(*self.routes[quantity]))
+        if quantity in self.quantities:
+            return self.labels.states.get(quantity, self.quantities[quantity])
         if quantity in self.words and quantity not in self.labels.states:
             return self.words[quantity]
         is_code = self.of_plain_survival and isinstance(quantity, Integral)

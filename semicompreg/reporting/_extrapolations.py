@@ -20,7 +20,7 @@ class Extrapolations(NamedTuple):
 
 
 def plot_extrapolations(
-    groups: Sequence[Extrapolations], captions: Captions, ax: AxesLike
+    groups: Sequence[Extrapolations], captions: Captions, styles: Mapping[str, int], ax: AxesLike
 ) -> Figure:
     panels = []
     for quantity in groups[0].observed[0]:
@@ -32,12 +32,17 @@ def plot_extrapolations(
                 PlotCurve(times, value, lower, upper, label="observed", shape="step", options=grey)
             ]
             curves += [
-                PlotCurve(frame.index.to_numpy(), frame[quantity].to_numpy(), label=name, style=j)
-                for j, (name, frame) in enumerate(fitted.items())
+                PlotCurve(
+                    frame.index.to_numpy(),
+                    frame[quantity].to_numpy(),
+                    label=name,
+                    style=styles[name],
+                )
+                for name, frame in fitted.items()
             ]
             title = ", ".join(filter(None, [captions.name(quantity), group]))
             panels.append(
                 PlotPanel(title, captions.labels.clock(), "Probability", curves, ylim=(0, 1.02))
             )
-    note = "The band is a 95% CI. The fits are listed from the lowest AIC."
+    note = f"The band is a 95% CI. The fits are listed from the lowest AIC. {captions.note}".strip()
     return draw_panels(panels, ax, note=note, overlay=False)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Number
 from typing import Any
 
@@ -23,6 +23,16 @@ class Labels:
     time: str | None = None
     #: By variable, term, coefficient or transition, or by the pair (variable, level).
     terms: LabelMap = field(default_factory=dict)
+    #: The unit of time, where time differences or a life table say what it is.
+    known_unit: str | None = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The user's own labels, as the arguments of ``updated``."""
+        return {"states": self.states, "time": self.time, "terms": self.terms}
+
+    def in_unit(self, unit: str | None) -> "Labels":
+        return replace(self, known_unit=unit or self.known_unit)
 
     def updated(
         self, states: LabelMap | None = None, time: str | None = None, terms: LabelMap | None = None
@@ -37,6 +47,7 @@ class Labels:
             states={**self.states, **read_labels("states", states)},
             time=time,
             terms={**self.terms, **read_labels("terms", terms)},
+            known_unit=self.known_unit,
         )
 
     def state(self, name: Hashable) -> str:
@@ -78,7 +89,9 @@ class Labels:
 
     @property
     def unit(self) -> str | None:
-        """The unit of time, where its label names just one, with no number to scale it."""
+        """The unit of time: the known one, or any that its label names alone and unscaled."""
+        if self.known_unit:
+            return self.known_unit
         units = _UNIT.findall(self.time or "")
         scaled = re.search(r"\d|\b(of|per)\s+\w+s\b", self.time or "")
         return f"{units[0].lower()}s" if len(units) == 1 and not scaled else None
@@ -89,9 +102,10 @@ class Labels:
 
     def clock(self, since: str | None = None) -> str:
         """The label of an axis of time, from the origin or ``since`` something else."""
+        unit = f", {self.unit}" if self.unit else ""
         if since is None:
-            return self.time or "Time"
-        return f"Time since {since}" + (f", {self.unit}" if self.unit else "")
+            return self.time or f"Time{unit}"
+        return f"Time since {since}{unit}"
 
 
 def value_text(value: object) -> str:

@@ -15,6 +15,7 @@ from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.data.formula._new_data import as_table
 from semicompreg.data.formula._usual import VariableSummary
 from semicompreg.data.frames._table import is_frame
+from semicompreg.data.life_tables._table import LifeTable
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.inference._theta_profile import ThetaInterval
@@ -401,7 +402,11 @@ class Presentation:
 
     def _asked(self, request: Mapping[str, Any]) -> Captions:
         captions = self.wording.estimand(request["which"]).captioned(self.wording.captions)
-        return replace(captions, resets=(), relative=bool(request.get("relative")))
+        unit, table = request.get("unit"), request.get("expected")
+        if isinstance(table, LifeTable):
+            unit = table._unit_of(unit or self.fit.spec.known_unit)
+        labels = captions.labels.in_unit(unit)
+        return replace(captions, labels=labels, resets=(), relative=bool(request.get("relative")))
 
     def prediction_captions(
         self, request: Mapping[str, Any], exog: Frame, rows: pd.Index | None

@@ -16,7 +16,6 @@ E = TypeVar("E", bound=Equation)
 
 class Wording(ABC, Generic[E]):
     title: str
-    labels = Labels()
     #: What a transition's ``events`` are.
     counted = "events"
     #: What the legend calls the intervals, and the columns of the summary that hold them.
@@ -25,9 +24,10 @@ class Wording(ABC, Generic[E]):
 
     def __init__(self, fitter: Fitter[E]) -> None:
         self.spec = fitter.spec
+        self.labels = Labels(known_unit=self.spec.known_unit)
 
     def labelled(self, labels: Labels) -> Self:
-        self.labels = labels
+        self.labels = labels.in_unit(self.spec.known_unit)
         return self
 
     @property

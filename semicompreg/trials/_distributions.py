@@ -1,7 +1,8 @@
 """The same model under several distributions, by their AIC and by where each one leads."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ import pandas as pd
 from semicompreg._util._exceptions import WarnOnce, collecting, quietly, warn
 from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import Frame, Saved
+from semicompreg.data.frames._lazy import is_query
 from semicompreg.data.frames._table import in_pandas
 from semicompreg.data.frames._time_unit import in_time_unit
+from semicompreg.data.life_tables._table import LifeTable
+from semicompreg.data.samples._inputs import texts_of
 from semicompreg.hazards._base import Baseline, make_baseline
 from semicompreg.hazards._cox import Cox
 from semicompreg.nonparametric._observed import By, grouping_of, groups_of
@@ -54,6 +58,7 @@ class DistributionComparison:
         which: str = "survival",
         *,
         by: By = None,
+        expected: LifeTable | None = None,
         ax: AxesLike = None,
     ) -> Figure:
         """Each fit's mean prediction for the subjects, over the curve that was observed.
@@ -65,6 +70,8 @@ class DistributionComparison:
         which : {"survival", "event_free_survival", "cumulative_incidence", "state_probabilities"}
         by : str or list of str, optional
             Columns whose groups each have a panel, such as the arm.
+        expected : LifeTable, optional
+            As in ``predict``: the floor of mortality, so that no curve outlives the table.
         ax : Axes or a sequence of them, optional
         """
         fits = {name: fit for name, fit in self.fits.items() if fit.converged}
@@ -89,11 +96,16 @@ class DistributionComparison:
         frames = observed.predicted, *observed.conf_int()
         grouping = grouping_of(spec.rows, by).iloc[spec.rows.first_rows]
         weights = spec.rows.total_weights[spec.rows.first_rows]
+        # Without covariates or a life table, one row stands for all the subjects.
+        is_one_row = structure.all_alike(spec) and expected is None and spec.expected is None
         labels, panels = best._wording.labels, []
         for key, rows in groups_of(grouping):
-            asked = {"times": times, "which": which, "average": True, "agg_weights": weights * rows}
+            shares = None if is_one_row else weights * rows
+            asked = {"times": times, "which": which, "average": True, "agg_weights": shares}
             with quietly():  # every curve is meant to go beyond the data
-                fitted = {name: fit.predict(**asked) for name, fit in fits.items()}
+                fitted = {
+                    name: fit.predict(**asked, expected=expected) for name, fit in fits.items()
+                }
             values = key if isinstance(key, tuple) else (key,)
             panels.append(
                 Extrapolations(
@@ -102,7 +114,19 @@ class DistributionComparison:
                     fitted=fitted,
                 )
             )
-        return plot_extrapolations(panels, best._wording.captions, ax)
+        captions = best._wording.captions
+        if expected is not None:
+            labels = labels.in_unit(expected._unit_of(spec.known_unit))
+            note = "The fits have the life table's mortality."
+            captions = replace(captions, labels=labels, note=note)
+        return plot_extrapolations(panels, captions, _styles(self.fits), ax)
+
+
+def _styles(names: Collection[str]) -> dict[str, int]:
+    """A usual distribution looks the same in every figure. The rest take the styles left over."""
+    usual = {name: USUAL.index(name) for name in names if name in USUAL}
+    free = (style for style in count() if style not in usual.values())
+    return usual | dict(zip(sorted(set(names) - set(USUAL)), free, strict=False))
 
 
 def _named(distributions: Distributions) -> dict[str, Any]:
@@ -153,7 +177,9 @@ def compare_distributions(
     others = options.pop("baseline", {})
     if not isinstance(others, Mapping) or (others and transitions is None):
         raise ValueError("baseline= must be a dict, for the transitions that transitions= omits.")
-    frame = in_pandas(data, [formula, *options.values()])
+    frame = in_pandas(data, [formula, *texts_of(options)])
+    # A frame in memory keeps its other columns, for the plot's groups and life table.
+    rows_of_fits = frame if is_query(data) else data
     model_class = model_class_for(formula, frame, options)
     varied = [transitions] if isinstance(transitions, str) else transitions
     if distributions is USUAL and options.get("cure") and (varied is None or "h1" in varied):
@@ -164,7 +190,7 @@ def compare_distributions(
         if varied is not None:
             baseline = {**others, **dict.fromkeys(varied, baseline)}
         with once:
-            model = model_class.from_formula(formula, frame, baseline=baseline, **options)
+            model = model_class.from_formula(formula, rows_of_fits, baseline=baseline, **options)
         if any(isinstance(form, Cox) for form in model.baselines.values()):  # type: ignore[attr-defined]
             raise ValueError("A Cox baseline has no AIC to compare, and cannot be extrapolated.")
         with collecting() as warnings:

@@ -23,6 +23,7 @@ from semicompreg.data.formula._rank import whiten
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._table import in_pandas
 from semicompreg.data.frames._text import Names
+from semicompreg.data.samples._inputs import texts_of
 from semicompreg.fitter._row_counts import RowCounts
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.models.fine_gray._model import FineGray
@@ -280,7 +281,7 @@ def subgroup_effects(
     if refused := sorted(options.keys() & {"time_varying", "additive"}):
         raise ValueError(f"{refused[0]}= does not go with subgroup_effects. Fit the interaction.")
     named = by if isinstance(by, list | tuple) else [by]
-    frame = in_pandas(data, [formula, *named, cluster, *options.values()])
+    frame = in_pandas(data, [formula, *named, cluster, *texts_of(options)])
     model_class = model_class or model_class_for(formula, frame, options)
     if model_class not in (FineGray, GhoshLin):
         options = {"baseline": "cox", "frailty": None} | options

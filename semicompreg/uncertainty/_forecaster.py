@@ -40,6 +40,7 @@ from semicompreg.prediction._job import Job
 from semicompreg.prediction._lifetime import finite_blocks
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
+from semicompreg.reporting._labels import Labels
 from semicompreg.reporting._noted import with_notes
 from semicompreg.reporting._wide import widen
 
@@ -87,8 +88,8 @@ class Forecaster:
     cache: Saved
     #: For a replicate or a draw: the factor for each unit's weight in a mean over the subjects.
     resampled: Floats | None
-    #: The unit of time that the fit's labels name, if they do.
-    labelled_unit: str | None = None
+    #: The user's own, which may name the unit of time, and the states that have utilities.
+    labels: Labels
 
     @property
     def fitter(self) -> Fitter[Equation]:
@@ -105,7 +106,7 @@ class Forecaster:
         if paths:
             request = {**request, "path": {**(request.get("path") or {}), **paths}}
             changes = {name: value for name, value in changes.items() if name not in paths}
-        checked = self.predictions.read(request)
+        checked = self.predictions.read(request).labelled(self.labels.states)
         self._check_unit(checked)
         if not self.fit.estimate.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
@@ -122,12 +123,12 @@ class Forecaster:
     def _check_unit(self, request: Request) -> None:
         """Refuse to take the times as years, where the fit's labels call them something else."""
         table = request.expected
-        if not (request.discount or table) or self.labelled_unit in (None, "years"):
+        if not (request.discount or table) or self.labels.unit in (None, "years"):
             return
         if not (request.unit or self.fit.spec.time_unit or (table and table._unit)):
             raise ValueError(
                 f"discount= and expected= go by the year, and the times are labelled as "
-                f"{self.labelled_unit}. Give their unit: unit='years', 'months', 'weeks' or 'days'."
+                f"{self.labels.unit}. Give their unit: unit='years', 'months', 'weeks' or 'days'."
             )
 
     @showing_progress("Predicting")

@@ -154,3 +154,31 @@ def test_a_widened_interval_has_the_subjects_own_variance_and_is_never_narrower(
     )
     few = [sc.smr(DEATH, MGUS[:4], expected=MONTHS, interval=kind) for kind in ("exact", "widened")]
     assert few[0].dispersion.item() < 1 and few[0].equals(few[1])
+
+
+def test_the_table_names_the_groups_whose_exact_interval_is_too_narrow():
+    data = MGUS.assign(band=np.where(MGUS.age > 70, "old", "young"))
+    table = sc.smr("Surv(futime, death) ~ band", data, expected=MONTHS)
+    assert table.dispersion.old < 1.15 and table.dispersion.young > 1.3
+    coverage = 2 * stats.norm.cdf(1.96 / np.sqrt(table.dispersion.young)) - 1
+    assert "too narrow for 'young':" in repr(table.round(2))
+    assert f"95% interval covers about {coverage:.0%}" in repr(table)
+    assert "narrow" not in repr(sc.smr(DEATH, data[data.band == "old"], expected=MONTHS))
+    assert "narrow" not in repr(sc.smr(DEATH, data, expected=MONTHS, interval="widened"))
+
+
+def test_a_group_in_few_clusters_has_its_own_degrees_of_freedom():
+    data = MGUS.assign(site=MGUS.id % 60, rare=MGUS.id % 60 < 5)
+    rare = sc.smr("Surv(futime, death) ~ rare", data, expected=MONTHS, cluster="site").iloc[1]
+    error = np.sqrt(rare.dispersion / rare.observed)
+    assert np.log(rare.ci_upper / rare.smr) == pytest.approx(stats.t.isf(0.025, 4) * error)
+
+
+def test_a_plot_has_plain_words_and_any_unit_that_is_known():
+    axes = sc.net_survival(DEATH, MGUS, expected=MONTHS, times=[12, 24]).plot().axes[0]
+    assert (axes.get_title(), axes.get_xlabel()) == ("", "Time, months")
+    assert axes.get_ylabel().startswith("Net survival")
+    waits = MGUS.assign(futime=pd.to_timedelta(30 * MGUS.futime, unit="D"))
+    for data, label in ((MGUS, "Time"), (waits, "Time, days")):
+        curves = sc.aalen_johansen(DEATH, data, which="survival", times=[12, 24])
+        assert curves.plot().axes[0].get_xlabel() == label

@@ -90,6 +90,24 @@ def test_a_discount_is_by_the_year_in_any_unit():
         model(people(), "z", Y).fit().set_labels(time="weeks").predict({"z": 1}, 5, **VALUED)
 
 
+def test_utilities_take_the_states_labels():
+    fit = fitted()._copy()
+    right = fit.predict(PERSON, 5, **VALUED)
+    fit.set_labels({"ill": "recurrence"})
+    asked = VALUED | {"utilities": {"healthy": 0.8, "recurrence": 0.5}}
+    pd.testing.assert_frame_equal(fit.predict(PERSON, 5, **asked), right)
+    assert "qaly" in fit.draw(2, rng=0).predict(PERSON, 5, **asked)
+    with pytest.raises(ValueError, match="two weights for the state 'ill'"):
+        fit.predict(PERSON, 5, **VALUED | {"utilities": UTILITIES | {"recurrence": 0.4}})
+
+
+def test_a_plot_has_the_unit_of_a_life_table():
+    cases = [(fitted(), None, "Time"), (fitted(), TABLE, "Time, years")]
+    for fit, table, label in [*cases, (fitted(expected=TABLE), None, "Time, years")]:
+        figure = fit.get_prediction(PERSON, 1, "survival", expected=table).plot()
+        assert figure.axes[0].get_xlabel() == label
+
+
 def test_ages_are_taken_as_years():
     data = people().assign(L=60, Y1=60 + people().Y1, Y2=60 + people().Y2)
     fit = model(data, "z", baseline="gompertz", frailty=None).fit()

@@ -46,7 +46,7 @@ def with_formula(arguments: Mapping[str, Any]) -> Saved:
     text, data, subset = (options.pop(name) for name in ("formula", "data", "subset"))
     namespace = caller_namespace(options.pop("eval_env"))
     if not is_dask(data):
-        table = Table(data, subset, [text, *options.values(), *_keys_of(options.get("expected"))])
+        table = Table(data, subset, [text, *texts_of(options)])
         return {"endog": Formula(text, table, namespace), **options}
     if subset is not None:
         raise TypeError(
@@ -55,8 +55,10 @@ def with_formula(arguments: Mapping[str, Any]) -> Saved:
     return {"endog": Partitioned(text, data, namespace), **options}
 
 
-def _keys_of(expected: object) -> list[str]:
-    return expected.columns if isinstance(expected, LifeTable) else []
+def texts_of(options: Mapping[str, Any]) -> list[object]:
+    """All of a model's options that may name columns of the data."""
+    table = options.get("expected")
+    return [*options.values(), *(table.columns if isinstance(table, LifeTable) else [])]
 
 
 class Source(NamedTuple):

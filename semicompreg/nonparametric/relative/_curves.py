@@ -1,6 +1,6 @@
 """Estimates under a life table over time, for each group, as a result that plots itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,7 +36,8 @@ class _Differences(Prediction):
 
 class CurveMethod(NamedTuple):
     estimate: Callable[[FollowedRows, float, Floats], Curves]
-    columns: list[str]
+    #: Each one's name, and its title in a plot. One that is alone goes by the measure.
+    columns: dict[Hashable, str]
     measure: str
     #: Whether it is of those who are under observation at the start, and no later entrants.
     is_landmark: bool
@@ -45,17 +46,21 @@ class CurveMethod(NamedTuple):
     result_type: type[Prediction] = Prediction
 
 
-NET_SURVIVAL = CurveMethod(pohar_perme, ["net_survival"], "Net survival", is_landmark=False)
+NET_SURVIVAL = CurveMethod(pohar_perme, {"net_survival": ""}, "Net survival", is_landmark=False)
 EXPECTED_SURVIVAL = CurveMethod(
     ederer_survival,
-    ["expected_survival"],
+    {"expected_survival": ""},
     "Expected survival",
     is_landmark=True,
     uses_deaths=False,
     ceiling=1.0,
 )
 YEARS_LOST = CurveMethod(
-    lost_years, ["expected", "observed", "lost"], "Years", True, result_type=_Differences
+    lost_years,
+    {"expected": "expected", "observed": "observed", "lost": "lost"},
+    "Years",
+    is_landmark=True,
+    result_type=_Differences,
 )
 
 
@@ -92,7 +97,13 @@ def curves_by_group(
         grid.max() if method.is_landmark else np.minimum(sample.histories.exit[used], grid.max())
     )
     notes: list[Message] = rates.take(used).notes(reach)
-    captions = replace(seen.captions, routes={}, measure=method.measure, every_step=times is None)
+    captions = replace(
+        seen.captions,
+        routes={},
+        quantities=method.columns,
+        measure=method.measure,
+        every_step=times is None,
+    )
     ceiling = np.full(len(grid), method.ceiling)
     result = joined_groups(method.result_type, seen, groups, grid, ceiling, captions)
     if method.is_landmark:  # what the table expects does not rest on who is still at risk

@@ -1,5 +1,6 @@
 """The comparisons of a cohort with its population."""
 
+from dataclasses import replace
 from typing import Unpack, get_args
 
 import pandas as pd
@@ -18,7 +19,7 @@ from semicompreg.nonparametric.relative._curves import (
     CurveMethod,
     curves_by_group,
 )
-from semicompreg.nonparametric.relative._smr import INTERVAL_NOTES, Interval, mortality_ratio
+from semicompreg.nonparametric.relative._smr import Interval, interval_note, mortality_ratio
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._noted import with_notes
 
@@ -51,8 +52,8 @@ def smr(
     DataFrame
         By any groups, with ``observed``, ``expected``, ``smr``, ``ci_lower``, ``ci_upper``, the
         ``pvalue`` for a ratio of 1, and the ``dispersion``: the variance that the subjects show,
-        over the Poisson one. It prints its ``attrs["notes"]``, which name the intervals and the
-        unit of time, and say if follow-up outlasts the table.
+        over the Poisson one. It prints its ``attrs["notes"]``. They name the intervals and the unit
+        of time, and say where an exact interval is too narrow, and if follow-up outlasts the table.
 
     Notes
     -----
@@ -72,7 +73,8 @@ def smr(
         index = index.get_level_values(0)
     kind = "robust" if seen.units.robust else interval
     rows = [mortality_ratio(cohort, alpha, kind) for cohort in groups.values()]
-    return with_notes(pd.DataFrame(rows, index), [INTERVAL_NOTES[kind], *map(str, notes)])
+    table = pd.DataFrame(rows, index)
+    return with_notes(table, [interval_note(table, alpha, kind), *map(str, notes)])
 
 
 def net_survival(
@@ -165,6 +167,8 @@ def _curves(method: CurveMethod, arguments: Saved) -> Prediction:
     sample, seen = observe_sample(arguments)
     graph = seen.graph if method.uses_deaths else None
     rates, (unit_note, *_) = rates_of_sample(sample, table, graph)
+    labels = seen.captions.labels.in_unit(table._unit_of(sample.time_unit))
+    seen = replace(seen, captions=replace(seen.captions, labels=labels))
     curves = curves_by_group(method, sample, seen, rates, arguments["times"], arguments["start"])
     curves.notes = [str(unit_note), *curves.notes]
     return curves

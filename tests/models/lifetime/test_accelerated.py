@@ -18,10 +18,11 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import semicompreg as sc
 from semicompreg.hazards.accelerated._log_gamma import LogGamma
+from semicompreg.hazards.accelerated._standard import Normal
 
 DISTRIBUTIONS = ["weibull", "lognormal", "loglogistic", "gamma", "gengamma"]
 COLON = "Surv3(Y1, d1, Y2, d2) ~ lev5fu + node4"
@@ -109,6 +110,14 @@ def test_the_log_gamma_keeps_its_digits_near_the_normal_and_in_the_far_tails(q):
         whole - beyond(v, 1) if v > 0 else -np.log1p(-np.exp(beyond(v, -1) - whole)) for v in w
     ]
     assert_allclose(LogGamma().cumulative(w, q), right, 1e-7, 1e-10)
+
+
+def test_the_normal_keeps_its_digits_in_both_tails():
+    w = np.linspace(-37, 60, 971)
+    cumulative = -special.log_ndtr(-w)
+    np.testing.assert_allclose(Normal().cumulative(w, 0.0), cumulative, rtol=1e-12)
+    log_hazard = stats.norm.logpdf(w) + cumulative
+    np.testing.assert_allclose(Normal().log_hazard(w, 0.0), log_hazard, atol=1e-11)
 
 
 def test_the_generalised_gamma_is_flexsurvs_and_holds_the_others():
@@ -245,6 +254,31 @@ def test_a_comparison_has_each_fits_aic_and_curve():
     with pytest.warns(sc.ExtrapolationWarning):
         right = found.fits["gamma"].predict(data[data.lev5fu == 1], 30, "survival", average=True)
     assert np.isclose(list(drawn.values()), right.alive.item(), atol=1e-5).any()
+
+
+def test_a_comparison_keeps_its_colours_and_takes_a_life_table_from_any_frame():
+    polars = pytest.importorskip("polars")
+    data = sc.datasets.load_mgus2()[:100][["futime", "death", "age", "dxyr"]]
+    rates = sc.datasets.load_us_life_table().query("sex == 'F'").drop(columns="sex")
+    table, formula = sc.LifeTable(rates, year="dxyr"), "Surv(futime / 12, death) ~ 1"
+    frame = polars.DataFrame(data.to_dict("list"))
+
+    def compared(names, rows=frame, **options):
+        return sc.compare_distributions(formula, rows, names, rounding="exact", **options)
+
+    def lines(comparison, **asked):
+        return {line.get_label(): line for line in comparison.plot(60, **asked).axes[0].lines}
+
+    both = compared(["lognormal", "weibull"])
+    floored = lines(both, expected=table)
+    for name, fit in both.fits.items():
+        assert floored[name].get_color() == lines(compared([name]))[name].get_color()
+        with pytest.warns(sc.ExtrapolationWarning):
+            right = fit.predict(data, 60, "survival", average=True, expected=table).alive.item()
+        assert floored[name].get_ydata()[-1] == pytest.approx(right, abs=1e-4)
+    assert lines(both)["lognormal"].get_ydata()[-1] > 0.01 > floored["lognormal"].get_ydata()[-1]
+    lazy, eager = (compared(["weibull"], rows, expected=table) for rows in (frame.lazy(), data))
+    assert lazy.table.aic.item() == pytest.approx(eager.table.aic.item())
 
 
 class Power(sc.CustomBaseline):
