@@ -18,16 +18,26 @@ import pandas as pd
 WEIBULL_MODEL = {"baseline": "weibull", "clock": "semi-markov"}
 
 
-def timed(job: Callable[[], Any], repeats: int, warm_up: bool = True) -> tuple[float, Any]:
+def timed(
+    job: Callable[[], Any],
+    repeats: int,
+    warm_up: bool = True,
+    clock: Callable[[], float] = time.perf_counter,
+) -> tuple[float, Any]:
     """The median time, by default after one run to warm up, and the result."""
     if warm_up:
         job()
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = job()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return statistics.median(seconds), result
+
+
+def cpu_seconds(job: Callable[[], Any], repeats: int, warm_up: bool = True) -> tuple[float, Any]:
+    """As ``timed``, in the processor's time, on which other work has less effect."""
+    return timed(job, repeats, warm_up, clock=time.process_time)
 
 
 def has_r_package(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Fine-Gray regression beside comprisk and mets, and pseudo-values beside R's survival."""
+"""CPU seconds of Fine-Gray beside comprisk and mets, and of pseudo-values beside survival."""
 
 import argparse
 from importlib import import_module
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import semicompreg as sc
-from benchmarks.common import has_r_package, machine, run_r, timed
+from benchmarks.common import cpu_seconds, has_r_package, machine, run_r
 
 TERMS = [f"x{j}" for j in range(5)]
 TIMES = [1.0, 2.0, 3.0]
@@ -42,9 +42,9 @@ def report(peer: str, seconds: float, ours: float, gap: float, what: str) -> Non
 
 def time_fine_gray(n: int) -> None:
     data = cohort(n)
-    ours, fit = timed(lambda: fine_gray(data), 3)
+    ours, fit = cpu_seconds(lambda: fine_gray(data), 5)
     larger = cohort(10 * n)
-    growth = timed(lambda: fine_gray(larger), 1, warm_up=False)[0] / ours
+    growth = cpu_seconds(lambda: fine_gray(larger), 1, warm_up=False)[0] / ours
     print(f"Fine-Gray, {n:,} subjects: {ours:.3f} s, and {growth:.0f} times that for ten times n")
 
     def gap(numbers: np.ndarray) -> float:
@@ -54,7 +54,7 @@ def time_fine_gray(n: int) -> None:
     if find_spec("comprisk"):
         peer = import_module("comprisk").FineGrayRegression(robust_se=True)
         matrix, time, cause = data[TERMS].to_numpy(), data.time.to_numpy(), data.cause.to_numpy()
-        seconds, _ = timed(lambda: peer.fit(matrix, time=time, event=cause), 3)
+        seconds, _ = cpu_seconds(lambda: peer.fit(matrix, time=time, event=cause), 5)
         report("comprisk", seconds, ours, gap(np.append(peer.coef_, peer.se_)), what)
     if has_r_package("mets"):
         seconds, *numbers = run_r("timings/direct.R", data, "fine-gray")
@@ -63,7 +63,7 @@ def time_fine_gray(n: int) -> None:
 
 def time_pseudo_values(n: int) -> None:
     data = cohort(n)
-    ours, values = timed(lambda: pseudo_values(data), 5)
+    ours, values = cpu_seconds(lambda: pseudo_values(data), 5)
     print(f"Pseudo-values, {n:,} subjects: {ours:.3f} s")
     if has_r_package("survival"):
         seconds, *numbers = run_r("timings/direct.R", data, "pseudo", *TIMES)

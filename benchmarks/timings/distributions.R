@@ -5,9 +5,9 @@ data <- read.csv(arguments[1])
 formula <- Surv(time, event) ~ x0 + x1 + x2 + x3 + x4
 if (arguments[2] == "lognormal") {
   survreg(formula, data, dist = "lognormal")
-  seconds <- system.time(fit <- survreg(formula, data, dist = "lognormal"))[["elapsed"]]
+  used <- system.time(fit <- survreg(formula, data, dist = "lognormal"))
 } else {
   suppressMessages(library(flexsurv))
-  seconds <- system.time(fit <- flexsurvreg(formula, data = data, dist = "gengamma"))[["elapsed"]]
+  used <- system.time(fit <- flexsurvreg(formula, data = data, dist = "gengamma"))
 }
-cat("\n", seconds, format(as.numeric(logLik(fit)), digits = 12), "\n")
+cat("\n", used[["user.self"]] + used[["sys.self"]], format(as.numeric(logLik(fit)), digits = 12), "\n")

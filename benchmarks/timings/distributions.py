@@ -1,4 +1,4 @@
-"""Accelerated failure times for one event, beside survival's survreg and flexsurv."""
+"""CPU seconds of accelerated failure times for one event, beside survreg and flexsurv."""
 
 import argparse
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import semicompreg as sc
-from benchmarks.common import has_r_package, machine, run_r, timed
+from benchmarks.common import cpu_seconds, has_r_package, machine, run_r
 
 FORMULA = "Surv(time, event) ~ x0 + x1 + x2 + x3 + x4"
 PEERS = {"lognormal": "survival", "gengamma": "flexsurv"}
@@ -31,7 +31,7 @@ def main() -> None:
     data = cohort(parser.parse_args().n)
     print(machine())
     for distribution, package in PEERS.items():
-        ours, found = timed(lambda name=distribution: fit(data, name), 5)
+        ours, found = cpu_seconds(lambda name=distribution: fit(data, name), 5)
         print(f"{distribution}, {len(data):,} subjects: {ours:.3f} s")
         if has_r_package(package):
             theirs, llf = run_r("timings/distributions.R", data, distribution)

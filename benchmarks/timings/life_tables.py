@@ -1,15 +1,12 @@
 """Excess hazards beside flexsurv, and net survival beside relsurv, in CPU seconds."""
 
 import argparse
-import time
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import semicompreg as sc
-from benchmarks.common import has_r_package, machine, run_r
+from benchmarks.common import cpu_seconds, has_r_package, machine, run_r
 
 TIMES = [1.0, 5.0, 10.0, 15.0]
 US = sc.datasets.load_us_life_table()
@@ -26,16 +23,6 @@ def cohort(n: int) -> pd.DataFrame:
     return data[["time", "death", "age", "year", "sex", "male", "age10"]]
 
 
-def cpu_seconds(job: Callable[[], Any]) -> tuple[float, Any]:
-    """The median of five runs after a first, and the result."""
-    seconds = []
-    for _ in range(6):
-        start = time.process_time()
-        result = job()
-        seconds.append(time.process_time() - start)
-    return float(np.median(seconds[1:])), result
-
-
 def report(peer: str, seconds: float, ours: float, gap: float) -> None:
     print(f"  {peer}: {seconds:.1f} s, or {seconds / ours:.0f} times as long; the gap is {gap:.1g}")
 
@@ -43,7 +30,8 @@ def report(peer: str, seconds: float, ours: float, gap: float) -> None:
 def time_excess_hazard(n: int, table: sc.LifeTable) -> None:
     data, formula = cohort(n), "Surv(time, death) ~ male + age10"
     ours, fit = cpu_seconds(
-        lambda: sc.MultiState.from_formula(formula, data, baseline="weibull", expected=table).fit()
+        lambda: sc.MultiState.from_formula(formula, data, baseline="weibull", expected=table).fit(),
+        5,
     )
     print(f"Excess hazard, {n:,} subjects: {ours:.3f} s")
     if has_r_package("flexsurv"):
@@ -58,7 +46,7 @@ def time_excess_hazard(n: int, table: sc.LifeTable) -> None:
 def time_net_survival(n: int, table: sc.LifeTable) -> None:
     data = cohort(n)
     ours, curve = cpu_seconds(
-        lambda: sc.net_survival("Surv(time, death) ~ 1", data, expected=table)
+        lambda: sc.net_survival("Surv(time, death) ~ 1", data, expected=table), 5
     )
     print(f"Net survival over all follow-up, {n:,} subjects: {ours:.3f} s")
     if has_r_package("relsurv"):

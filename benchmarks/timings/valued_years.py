@@ -1,28 +1,17 @@
 """Discounted years on the colon trial, in CPU seconds and against the time of one Weibull fit."""
 
 import argparse
-import statistics
-import time
 import warnings
 from collections.abc import Callable
 
 import pandas as pd
 
 import semicompreg as sc
-from benchmarks.common import WEIBULL_MODEL, machine
+from benchmarks.common import WEIBULL_MODEL, cpu_seconds, machine
 
 FORMULA = "Surv3(rtime / 365.25, recur, dtime / 365.25, death) ~ rx + sex + node4"
 ARMS = {"rx": "Lev+5FU"}, {"rx": "Obs"}
 VALUED = {"which": "life_expectancy", "discount": 0.035, "utilities": {"healthy": 0.8, "ill": 0.5}}
-
-
-def cpu_seconds(job: Callable[[], object], repeats: int) -> float:
-    seconds = []
-    for _ in range(repeats):
-        start = time.process_time()
-        job()
-        seconds.append(time.process_time() - start)
-    return statistics.median(seconds)
 
 
 def main() -> None:
@@ -39,7 +28,7 @@ def main() -> None:
 
     weibull, smooth = fitted(**WEIBULL_MODEL), fitted()
     excess = fitted(**WEIBULL_MODEL, expected=table)
-    unit = cpu_seconds(lambda: fitted(**WEIBULL_MODEL).bse, 5 * repeats)
+    unit = cpu_seconds(lambda: fitted(**WEIBULL_MODEL).bse, 5 * repeats)[0]
     jobs: dict[str, Callable[[], object]] = {
         "1,000 draws, to 10 years": lambda: weibull.draw(1000, rng=0).compare_scenarios(
             *ARMS, times=10, **VALUED
@@ -54,7 +43,9 @@ def main() -> None:
             *ARMS, expected=table, **VALUED
         ),
     }
-    seconds = pd.Series({name: cpu_seconds(job, repeats) for name, job in jobs.items()})
+    seconds = pd.Series(
+        {name: cpu_seconds(job, repeats, warm_up=False)[0] for name, job in jobs.items()}
+    )
     print(machine())
     print(f"A contrast of two arms over {len(colon)} patients. One fit takes {unit:.3f} s.")
     print(pd.DataFrame({"seconds": seconds, "fits": seconds / unit}).round(2).to_string())
