@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature, check_together
 from semicompreg._util._exceptions import WarnOnce, collecting, quietly, warn
 from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import Frame, Saved
@@ -79,6 +80,7 @@ class DistributionComparison:
             raise ValueError("No fit converged.")
         best = next(iter(fits.values()))
         structure, spec = best._fitter.structure, best._fit.spec
+        check_together({Feature.OF_STATES, *spec.features}, {Feature.OF_STATES: "This plot"})
         if structure.late_entries:
             raise ValueError(
                 "With late entry, the observed curve is not that of the mean prediction. Use each "
@@ -94,8 +96,7 @@ class DistributionComparison:
         times = read_time(end, "until") * np.linspace(0, 1, 61) ** 2
         observed = best.aalen_johansen(which=which, by=by)
         frames = observed.predicted, *observed.conf_int()
-        grouping = grouping_of(spec.rows, by).iloc[spec.rows.first_rows]
-        weights = spec.rows.total_weights[spec.rows.first_rows]
+        grouping, weights = grouping_of(spec.rows, by), spec.rows.total_weights
         # Without covariates or a life table, one row stands for all the subjects.
         is_one_row = structure.all_alike(spec) and expected is None and spec.expected is None
         labels, panels = best._wording.labels, []

@@ -7,6 +7,7 @@ from helpers import (
     LY,
     SPELL,
     VISITS,
+    Y,
     as_spells,
     assert_derivatives,
     at_visits,
@@ -372,3 +373,16 @@ def test_what_ever_happens_is_refused_only_where_a_frailty_leaves_many_alive():
     model = model_of(data, "loglogistic")
     with pytest.raises(ValueError, match="Give finite times"):
         model.predict(some_params(model), {"x": 0, "z": 0}, times=[1, np.inf])
+
+
+def test_spells_have_the_extrapolations_of_the_same_people_in_one_row():
+    data = cohort(300, late=False)
+    options = {"frailty": None, "clock": "markov"}
+    wide = sc.compare_distributions(f"{Y} ~ z", data, "weibull", **options)
+    long = sc.compare_distributions(f"{SPELL} ~ z", as_spells(data), "weibull", id="id", **options)
+    for first, second in zip(wide.plot(by="z").axes, long.plot(by="z").axes, strict=True):
+        fitted = [
+            next(line for line in axes.lines if len(line.get_ydata()) == 61)
+            for axes in (first, second)
+        ]
+        np.testing.assert_allclose(fitted[0].get_ydata(), fitted[1].get_ydata(), atol=1e-4)

@@ -326,6 +326,9 @@ class TestFits:
             lambda fit: fit.plot_states(),
             lambda fit: fit.mean_stays(),
             lambda fit: fit.assess(times=2),
+            lambda fit: sc.compare_distributions(
+                fit.model.formula, DATA, "weibull", id="id"
+            ).plot(),
             lambda fit: fit.predict(which="life_expectancy"),
             lambda fit: fit.predict(times=3, which="life_expectancy", discount=0.03),
             lambda fit: build(right="z + onset()"),
