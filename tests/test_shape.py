@@ -18,7 +18,7 @@ PACKAGE = ROOT / "semicompreg"
 LAYERS = ["data", "hazards", "frailties", "optimize", "likelihood", "reporting", "fitting"]
 LAYERS += ["prediction", "nonparametric", "inference", "simulation", "fitter", "summaries"]
 LAYERS += ["continuous", "bayes", "regularization", "assessment", "direct", "uncertainty", "base"]
-LAYERS += ["imputation", "cross_validation", "models", "trials", "datasets"]
+LAYERS += ["imputation", "cross_validation", "models", "trials", "treatment", "datasets"]
 #: The layers that may name a model.
 KNOW_MODELS = {"models", "trials"}
 MODELS = [own for own in vars(scr).values() if hasattr(own, "from_formula")]
