@@ -98,8 +98,10 @@ from semicompreg.nonparametric.relative._from_formula import (
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._effects_table import EffectsTable
 from semicompreg.reporting._subgroups import SubgroupEffects
+from semicompreg.reporting._treatment import TreatmentEffect
 from semicompreg.simulation._sample_size import SampleSize, sample_size
 from semicompreg.simulation._study import StudyResults, run_study
+from semicompreg.treatment._effect import treatment_effect
 from semicompreg.trials._distributions import DistributionComparison, compare_distributions
 from semicompreg.trials._subgroups import subgroup_effects
 
@@ -163,6 +165,7 @@ __all__ = [
     "Surv3",
     "Surv3Interval",
     "TieWarning",
+    "TreatmentEffect",
     "Weibull",
     "WinRatio",
     "__version__",
@@ -204,6 +207,7 @@ __all__ = [
     "subgroup_effects",
     "surv3_from_adtte",
     "surv3_from_tables",
+    "treatment_effect",
     "win_ratio",
     "years_lost",
 ]

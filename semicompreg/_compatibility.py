@@ -45,7 +45,11 @@ class Feature(StrEnum):
     RECURRENT = "a model of recurrent events"
     RATE_MODEL = "recurrent events without a frailty"
     GAP_TIME = "gap time"
+    OTHER_THAN_COX = "a baseline other than Cox's"
+    MARGINAL_CENSORING = "censoring='marginal'"
+    CENSORING_MODEL = "censoring_model="
     # The data
+    ONSET_INTERVALS = "Surv3Interval"
     PANEL = "Panel"
     DASK = "a Dask frame"
     TIME_VARYING = "time_varying="
@@ -59,6 +63,7 @@ class Feature(StrEnum):
     CENSORING_WEIGHTS = "the censoring weights of rule='weighted'"
     CLUSTERS = "clusters"
     # The calls
+    TREATMENT_EFFECT = "treatment_effect"
     FIT_MAP = "fit_map"
     FIT_MCMC = "fit_mcmc"
     FIT_REGULARIZED = "fit_regularized"
@@ -376,6 +381,20 @@ CONFLICTS = [
         reason="it would take one person's events as independent",
         cure="Fit with a frailty. Wald tests and the resampling bootstrap need none.",
     ),
+    # A treatment's total effect
+    Conflict(
+        [Feature.OTHER_THAN_COX, Feature.ONSET_INTERVALS],
+        [Feature.TREATMENT_EFFECT],
+        cure="Fit a model of the hazards, whose compare_scenarios() is the g-formula.",
+    ),
+    Conflict(
+        [Feature.EFRON],
+        [Feature.TREATMENT_EFFECT],
+        reason="its risks multiply the chances at each time, which Breslow's rule estimates",
+        cure="Use baseline='cox'.",
+    ),
+    Conflict([Feature.DASK], [Feature.TREATMENT_EFFECT], cure="Call its compute() first."),
+    Conflict([Feature.CENSORING_MODEL], [Feature.MARGINAL_CENSORING], cure="Choose one of them."),
     # Other ways to fit
     Conflict(
         _BAYESIAN,

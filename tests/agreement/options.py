@@ -378,6 +378,33 @@ TABLES = {
         # "auto" is then the Markov clock, which would not be the true one.
         undetermined=({"clock": "semi-markov", "auto_clock": True, "frailty": None},),
     ),
+    "TreatmentEffect": Table(
+        {
+            "method": ["aipw", "ipw", "g-formula"],
+            "response": ["Surv3", "Surv"],
+            "which": ["cumulative_incidence", "time_in_state", "state_probabilities", "survival"],
+            "term": [None, "interaction", "strata", "tv", "s"],
+            "censoring": ["covariates", "Cox", "marginal"],
+            # The working model that lacks a confounder.
+            "wrong": [None, "outcome", "treatment"],
+            "onset": ["exact", "unknown"],
+            **{option: SAMPLE[option] for option in ("weights", "clusters", "engine")},
+            "baseline": ["cox", "weibull"],
+            "entry": [None, "origin"],
+            "arms": ["two", "three"],
+        },
+        meaningless=(
+            {"method": "g-formula", "wrong": "outcome"},
+            {"method": "ipw", "wrong": "treatment"},
+            {"wrong": "outcome", "term": ["interaction", "strata", "tv", "s"]},
+        ),
+        refusals=(
+            *(Refusal({"term": term}, (f"{term}()",)) for term in ("tv", "s")),
+            Refusal({"baseline": "weibull"}, ("baseline", "compare_scenarios")),
+            Refusal({"entry": "origin"}, ("late entry",)),
+            Refusal({"arms": "three"}, ("two arms", "subset=")),
+        ),
+    ),
     "FirstTables": Table(RISKS),
     "FineGray": Table(DIRECT, refusals=NO_SPECIALS),
     "PseudoRegression": Table(

@@ -8,7 +8,7 @@ import numpy as np
 
 import semicompreg as sc
 
-from . import counts, direct, joint_model, life_tables, lifetimes, routes, tables
+from . import counts, direct, joint_model, life_tables, lifetimes, routes, tables, treatment
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
 from .ledger import IDENTITY, MISS, Ledger
 from .risks import RiskStudy
@@ -110,6 +110,9 @@ def _run_large(case, ledger, size=None, scale=1):
     elif case.model == "RecurrentEvents":
         make_study = partial(joint_model.JointStudy.of, case, size or 8_000, scale)
         checks = joint_model.LARGE_CHECKS
+    elif case.model == "TreatmentEffect":
+        make_study = partial(treatment.TreatmentStudy.of, case, size or size_of(case), scale)
+        checks = treatment.LARGE_CHECKS
     elif case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, size or size_of(case), scale)
         checks = WITHOUT_HAZARDS[case.model].LARGE_CHECKS
@@ -128,6 +131,9 @@ def _run_small(case, ledger):
     elif case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, SMALL)
         checks = WITHOUT_HAZARDS[case.model].SMALL_CHECKS
+    elif case.model == "TreatmentEffect":
+        make_study = partial(treatment.TreatmentStudy.of, case, SMALL)
+        checks = treatment.SMALL_CHECKS
     else:
         make_study, checks = partial(small_study, case), routes.small_checks_of(case)
     _run_checks(ledger, "the small cohort", make_study, checks)
@@ -136,6 +142,8 @@ def _run_small(case, ledger):
 def _fit_small(case):
     if case.model == "RecurrentEvents":
         return joint_model.JointStudy.of(case, SMALL).fit
+    if case.model == "TreatmentEffect":
+        return treatment.TreatmentStudy.of(case, SMALL).effect()
     if case.model in WITHOUT_HAZARDS:
         return direct.fit_of(RiskStudy.of(case, SMALL))
     return small_study(case).fit

@@ -94,6 +94,7 @@ WITH_OWN_CHECKS = [
     case_with("FineGray", entry="origin", weights="sampling", censoring="by covariate"),
     case_with("FineGray", response="Surv", start="later", clusters="few"),
     case_with("PseudoRegression", which="time_in_state", weights="frequency"),
+    case_with("TreatmentEffect", wrong="outcome", onset="unknown", weights="frequency"),
 ]
 
 
