@@ -131,8 +131,6 @@ class TreatmentEffect(ScenarioComparison):
 
 
 def _draw_overlap(axis: Axes, details: EffectDetails) -> None:
-    from matplotlib.ticker import PercentFormatter
-
     score = details.propensity.to_numpy()
     margin = max(0.02 * np.ptp(score), 0.01 * score.min())
     edges = np.linspace(max(score.min() - margin, 0), min(score.max() + margin, 1), _BINS + 1)
@@ -150,7 +148,6 @@ def _draw_overlap(axis: Axes, details: EffectDetails) -> None:
             label=plain(f"{treatment} = {arms[arm]}"),
         )
     axis.axhline(0, color=GREY, linewidth=0.8)
-    as_percent = PercentFormatter(1, decimals=0)
-    axis.yaxis.set_major_formatter(lambda value, _: as_percent(abs(value)))
+    axis.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):g}%")
     axis.set(xlabel=plain(f"Chance of {treatment} = {arms[1]}"), ylabel="Share of the arm")
     add_legend([axis])

@@ -18,7 +18,7 @@ class CensoringPlan(NamedTuple):
 
     stratum: Ints
     x: Floats
-    #: The share of an arm whose outcome is unknown, with too few like them still followed.
+    #: The share of the cohort whose outcome is unknown, with too few like them still followed.
     unrepresented: float
 
 
@@ -38,9 +38,7 @@ def plan_censoring(
     if x.shape[1]:
         scaling = whiten(x)
         x = (x - scaling.centre) @ scaling.rotation
-    weights = cohort.weights
-    ended = np.bincount(stratum, weights) @ exits.unfollowed(time, stratum, weights)
-    return CensoringPlan(stratum, x, max(unrepresented, ended / weights.sum()))
+    return CensoringPlan(stratum, x, unrepresented)
 
 
 def _censored_alike(cohort: TreatedCohort, exits: Exits, time: float) -> tuple[Ints, float]:

@@ -1,6 +1,6 @@
 """The subjects whose treatments are compared, with their arms, covariates and exits."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -127,8 +127,8 @@ def read_cohort(formula: str, data: Frame, treatment: str, options: Saved) -> Tr
         clusters = sample.group_codes(options["cluster"], "cluster")
     (formulas,) = inputs.covariates
     assert isinstance(formulas, WorkingFormulas)
-    column = formulas.sides.outcome.frame[formulas.treatment]
-    arms, is_treated = _read_arms(column, options["reference"])
+    _refuse_outcomes(formulas.sides, inputs.response._names)
+    arms, is_treated = _read_arms(formulas.sides.outcome, formulas.treatment, options["reference"])
     if clusters is not None:
         _refuse_lone_cluster(clusters, is_treated, formulas.treatment)
     return TreatedCohort(
@@ -142,10 +142,28 @@ def read_cohort(formula: str, data: Frame, treatment: str, options: Saved) -> Tr
     )
 
 
-def _read_arms(column: pd.Series, reference: Hashable) -> tuple[tuple[Hashable, Hashable], Mask]:
-    codes, values = pd.factorize(column, sort=True)
+def _refuse_outcomes(sides: Sides, outcomes: Sequence[str]) -> None:
+    for part in sides:
+        if part is not None and (used := part.design.variables.keys() & set(outcomes)):
+            raise DataError(
+                f"{min(used)} is part of the outcome, and the treatment and the confounders must "
+                "be known at time 0. Leave it out of them."
+            )
+
+
+def _read_arms(
+    part: Part, treatment: str, reference: Hashable
+) -> tuple[tuple[Hashable, Hashable], Mask]:
+    """By default the reference is the first arm, or the one that the formula's coding names."""
+    design, frame, matrix = part
+    codes, values = pd.factorize(frame[treatment], sort=True)
     labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values.tolist()]
     base = 0
+    for term, variables in design.term_variables().items():
+        if variables == {treatment} and term in design.codings:
+            is_omitted = ~matrix[:, design.terms[term]].any(axis=1)
+            if is_omitted.any():
+                base = int(codes[is_omitted.argmax()])
     if reference is not None:
         if len(found := Names(labels).positions(reference)) != 1:
             raise ValueError(f"reference must be one of {labels}; got {reference!r}.")

@@ -88,7 +88,8 @@ def treatment_effect(
         the inverse chances of their arm and of being uncensored. "aipw" is doubly robust: it is
         right if either of those is.
     reference : label, optional
-        The arm to compare with. By default it is the lower value, or the first category.
+        The arm to compare with. By default it is the lower value or the first category, unless
+        the formula names another, as ``C(rx, Treatment("Obs"))`` does.
     baseline : "cox" or Cox
         The baselines of the outcome's model are unspecified, with Breslow's rule for ties.
     treatment_model : str, optional
@@ -161,6 +162,7 @@ def treatment_effect(
     cautions += _warn_of_unknown(estimator.unknown)
 
     effects, captions = tables.effects(), wording.effect_captions(cohort, which)
+    cautions += wording.out_of_range(_rows_of(effects, shown), as_duration)
     competing = [name for name in reported.competing if name not in shown]
     assumptions = wording.assumptions(cohort, method, censoring)
     shared_notes = [

@@ -108,6 +108,9 @@ class EffectEstimator:
         plan = plan_censoring(cohort, exits, time, self._censoring)
         if plan.unrepresented > _UNREPRESENTED:
             return "for some values of the covariates hardly anyone is still followed"
+        waiting = exits.unfollowed(time, plan.stratum, weights)
+        if np.average(waiting[plan.stratum], weights=weights) > _HELD_FLAT:
+            return "follow-up has ended in some strata of censoring_model"
         censoring = CensoringModel(plan, exits, time, weights)
         self.censoring_groups = max(self.censoring_groups, censoring.strata)
         outcomes = exits.outcomes(time, self._as_duration)

@@ -87,7 +87,7 @@ def check_overlap(cohort: TreatedCohort, unmatched: list[Unmatched]) -> list[str
                 "arm would do to them. Choose with subset= those who could have had either, and "
                 "leave out any term that only predicts the treatment."
             )
-        notes.append(f"{problem} For that {share:.2g} of the cohort the effect is extrapolated.")
+        notes.append(f"{problem} For them, {100 * share:.2g}% of all, the effect is extrapolated.")
         if share > _DOUBTFUL:
             warn(notes[-1], ExtrapolationWarning)
     return notes
@@ -114,9 +114,22 @@ def overlap_table(
     return pd.DataFrame(rows, pd.Index(cohort.arms, name=cohort.treatment))
 
 
+def _transformed_variables(cohort: TreatedCohort) -> dict[str, Floats]:
+    """The measurements that are only within transforms. A spline's columns tell a reader little."""
+    variables = {}
+    for design, frame, _ in (cohort.sides.confounders, cohort.sides.treatment):
+        factors = design.parsed().factors
+        coded = {name for factor in design.levels for name in factors[factor].names}
+        for name, column in frame.items():
+            is_measured = name not in coded and column.dtype.kind in "iuf" and not column.hasnans
+            if is_measured and name not in design.names and column.nunique() > 1:
+                variables[str(name)] = column.to_numpy(dtype=float)
+    return variables
+
+
 def balance_table(cohort: TreatedCohort, propensity: Propensity) -> pd.DataFrame:
     """Both standardised differences have one denominator: the arms' pooled unweighted spread."""
-    columns = balanced_columns(cohort)
+    columns = _transformed_variables(cohort) | balanced_columns(cohort)
     values = np.reshape(list(columns.values()), (-1, len(cohort.weights)))
     crude, weighted, variances = [], [], []
     for arm in (0, 1):

@@ -106,6 +106,17 @@ def _terms(part: Part) -> str:
     return "no covariates" if right.strip() == "1" else right
 
 
+def out_of_range(table: pd.DataFrame, as_duration: bool) -> list[str]:
+    means = table[["scenario", "reference"]].to_numpy()
+    ceiling = table.index.get_level_values("time").to_numpy()[:, None] if as_duration else 1.0
+    if not ((means < 0) | (means > ceiling * (1 + 1e-8))).any():
+        return []
+    return [
+        "Some estimates are beyond what is possible, as they can be with few events or large "
+        "weights. They are left there, since moving them would bias the difference."
+    ]
+
+
 def beside(table: pd.DataFrame, quantity: Hashable, captions: Captions, alpha: float) -> str:
     """The effect on a quantity that was not asked for."""
     rows = table[[name == quantity for name in table.index.get_level_values("quantity")]]

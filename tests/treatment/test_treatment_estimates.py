@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from agreement.treatment import people, record
+from agreement.cover import Case
+from agreement.ledger import Ledger
+from agreement.treatment import TreatmentStudy, against_the_lives, people, record
 from helpers import Y, expected_warnings, read
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -163,6 +165,7 @@ def test_the_errors_are_those_of_a_jackknife_of_the_clusters():
         np.testing.assert_allclose(error, np.sqrt(59) * np.std(values, axis=0), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_more_cells_change_little(monkeypatch):
     data = study(4000)
     usual = effect(data, which="time_in_state")
@@ -219,3 +222,14 @@ def test_an_arm_without_an_event_has_no_risk_of_it(method):
     assert row.scenario == 0
     assert np.isnan(row.ratio_lower)
     assert row.difference_lower < row.difference < 0
+
+
+@pytest.mark.slow
+def test_the_counted_lives_catch_a_method_whose_model_is_wrong():
+    chosen = {"response": "Surv3", "which": "cumulative_incidence", "wrong": "outcome"}
+    chosen |= {"censoring": "covariates", "engine": "formulaic", "baseline": "cox"}
+    for method, is_right in (("aipw", True), ("g-formula", False)):
+        ledger = Ledger()
+        case = Case("TreatmentEffect", chosen | {"method": method})
+        against_the_lives(TreatmentStudy.of(case, 10_000), ledger)
+        assert bool(ledger.failures) != is_right

@@ -54,6 +54,11 @@ def test_the_treatment_may_be_in_the_formula(rows, usual, right):
     np.testing.assert_allclose(effect(rows, right), usual, rtol=1e-6)
 
 
+def test_the_formula_may_name_the_reference(rows, usual):
+    found = effect(rows, "C(arm, Treatment(1)) + x + z")
+    np.testing.assert_allclose(found.difference, -usual.difference, rtol=1e-6)
+
+
 @pytest.mark.parametrize("right", ["arm * (x + z)", "arm:x + strata(z, arm)", "x + strata(z)"])
 def test_the_model_of_the_treatment_has_every_confounder(rows, usual, right):
     np.testing.assert_allclose(effect(rows, right).propensity, usual.propensity, rtol=1e-6)
@@ -102,7 +107,13 @@ def test_balance_and_overlap_are_sums_by_hand(rows, usual):
     assert effect(rows, treatment_model="z").balance.weighted_std_difference["x"] > 0.4
     drawn = usual.plot_balance().axes[0].lines[-1].get_xdata()
     np.testing.assert_allclose(drawn, usual.balance.weighted_std_difference)
-    assert len(usual.plot_overlap().axes[0].collections) == 2
+    figure = usual.plot_overlap()
+    figure.canvas.draw()
+    above, below = (area.get_paths()[0].vertices[:, 1] for area in figure.axes[0].collections)
+    assert above.min() == 0 == below.max()
+    curved = effect(rows, "cr(x, df=3, constraints='center') + C(z)").balance
+    assert list(curved.index[:1]) == ["x"]
+    assert "z" not in curved.index
 
 
 @pytest.mark.parametrize("method", ["aipw", "ipw", "g-formula"])
@@ -160,6 +171,8 @@ def test_there_is_no_estimate_without_follow_up(rows, usual):
         ({"right": "x + onset()"}, r"onset\(\) does not go"),
         ({"right": "x | z | x"}, "one right-hand side"),
         ({"right": "I(arm * x) + z"}, "x is only in a factor with arm"),
+        ({"right": "x + Y2"}, "Y2 is part of the outcome"),
+        ({"treatment": "d1"}, "d1 is part of the outcome"),
         ({"treatment_model": "x + arm"}, "cannot have it as a term"),
         ({"treatment_model": "arm ~ x"}, "only the right-hand side"),
         ({"censoring_model": "s(x)"}, r"s\(\) does not go"),
@@ -180,6 +193,17 @@ def test_an_illness_that_is_last_looked_for_just_before_death_is_refused(rows):
     unseen = (rows.d1 == 0) & (rows.d2 == 1)
     with pytest.raises(sc.DataError, match="much sooner than by chance"):
         effect(rows.assign(Y1=rows.Y1.mask(unseen, 0.97 * rows.Y1)))
+
+
+def test_an_impossible_estimate_is_pointed_out(rows):
+    """Everyone has died by the end, and the weights of one arm add up to more than the cohort."""
+    data = rows.assign(d2=1, arm=1 * (rows.x + 2 * np.sin(50 * rows.x) > 0))
+    data.loc[data.x.nsmallest(10).index, "arm"] = 1
+    data["x"] = data.x**3
+    found = effect(data, "x", "Surv(Y2, d2)", times=8, method="ipw")
+    assert found.scenario.item() == pytest.approx(np.mean(data.arm / found.propensity))
+    assert found.scenario.item() > 1.01
+    assert "beyond what is possible" in repr(found)
 
 
 def test_only_a_risk_has_an_attributable_fraction(rows):
