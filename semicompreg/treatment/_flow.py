@@ -25,7 +25,7 @@ class FlowSlopes(NamedTuple):
     by_predictor: Floats
 
 
-class Flow:
+class ExpectedFlow:
     """Subjects of one stratum."""
 
     def __init__(self, hazard: Floats, steps: Floats, worth: Floats, risk: Floats) -> None:

@@ -13,8 +13,8 @@ from semicompreg._util._progress import step_done
 from semicompreg._util._types import Floats, Ints
 from semicompreg.treatment._censoring import CensoringModel
 from semicompreg.treatment._exits import Exits
-from semicompreg.treatment._flow import Flow
-from semicompreg.treatment._outcome import OutcomeModel, OutcomeRows, TimeCells
+from semicompreg.treatment._flow import ExpectedFlow
+from semicompreg.treatment._outcome import EventCells, OutcomeModel, OutcomeRows
 from semicompreg.treatment._propensity import Propensity
 
 #: The subjects that are taken at once, whose cells fit the cache.
@@ -66,7 +66,7 @@ class _Flows:
     """The outcome's model under a regime. It adds up the derivatives, block by block."""
 
     def __init__(
-        self, model: OutcomeModel, cells: TimeCells, rows: OutcomeRows, weights: Floats
+        self, model: OutcomeModel, cells: EventCells, rows: OutcomeRows, weights: Floats
     ) -> None:
         self._model, self._cells, self._rows, self._weights = model, cells, rows, weights
         self._risk = np.array([cox.risk_at(rows.x) for cox in model.causes])
@@ -74,16 +74,16 @@ class _Flows:
         self._by_hazard = np.zeros((*cells.hazard.shape, causes))
         self._by_coefficient = np.zeros((causes, causes, rows.x.shape[1]))
 
-    def of(self, block: Ints) -> Flow:
+    def of(self, block: Ints) -> ExpectedFlow:
         cells, stratum = self._cells, self._rows.stratum[block[0]]
-        return Flow(
+        return ExpectedFlow(
             hazard=cells.hazard[stratum],
             steps=cells.steps[stratum],
             worth=cells.worth[stratum],
             risk=self._risk[:, block],
         )
 
-    def add(self, block: Ints, flow: Flow, added: Floats) -> None:
+    def add(self, block: Ints, flow: ExpectedFlow, added: Floats) -> None:
         weights = self._weights[block]
         slopes = flow.slopes(added, weights)
         self._by_hazard[self._rows.stratum[block[0]]] += slopes.by_hazard
@@ -94,7 +94,7 @@ class _Flows:
         return self._model.influence(self._cells, self._by_hazard, by_coefficient)
 
 
-def _whole_mass(cells: TimeCells, block: Ints) -> Floats:
+def _whole_mass(cells: EventCells, block: Ints) -> Floats:
     """Cells x subjects: 1 before the first cell."""
     added = np.zeros((len(cells.last), len(block)))
     added[:1] = 1.0
@@ -108,7 +108,7 @@ def _event_weights(regime: Regime, exits: Exits, censoring: CensoringModel) -> F
 
 
 def g_formula(
-    regime: Regime, model: OutcomeModel, cells: TimeCells, weights: Floats
+    regime: Regime, model: OutcomeModel, cells: EventCells, weights: Floats
 ) -> MeanOutcomes:
     flows = _Flows(model, cells, regime.rows, weights)
     values = np.empty((len(weights), len(model.causes)))
@@ -129,7 +129,7 @@ def weighted(
 def doubly_robust(
     regime: Regime,
     model: OutcomeModel,
-    cells: TimeCells,
+    cells: EventCells,
     outcomes: Floats,
     censoring: CensoringModel,
     weights: Floats,

@@ -45,7 +45,7 @@ class OutcomeDesigns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TimeCells:
+class EventCells:
     """Runs of consecutive event times. Arrays are strata x causes x cells, or strata x cells."""
 
     #: The rank of each cell's last event, and of its middle one.
@@ -85,7 +85,7 @@ class OutcomeModel:
     def strata(self) -> int:
         return int(self.stratum.max()) + 1
 
-    def cells(self, time: float, as_duration: bool) -> TimeCells:
+    def cells(self, time: float, as_duration: bool) -> EventCells:
         """The cells up to this time. Their layout depends on the counts, and not on the weights."""
         seen = self.exits.event_by(time)
         counts, stratum = self.counts[seen], self.stratum[seen]
@@ -113,7 +113,7 @@ class OutcomeModel:
             of_cause = counts * (self.exits.cause[seen] == k)
             total = np.maximum(by_cell(stratum, cell, of_cause), 1)
             worth.append(by_cell(stratum, cell, of_cause * outcomes[:, k]) / total)
-        return TimeCells(
+        return EventCells(
             last=ranks[ends],
             middle=ranks[middles],
             hazard=np.stack(hazard, axis=1),
@@ -131,7 +131,7 @@ class OutcomeModel:
         cell = np.floor(CELLS * (np.cumsum(share) - share / 2).round(9))
         return np.unique(cell, return_inverse=True)[1]
 
-    def influence(self, cells: TimeCells, by_hazard: Floats, by_coefficient: Floats) -> Floats:
+    def influence(self, cells: EventCells, by_hazard: Floats, by_coefficient: Floats) -> Floats:
         """Subjects x functions, from derivatives that have the functions on their last axis.
 
         ``by_hazard`` is shaped like the cells' hazard, and ``by_coefficient`` causes x columns.
