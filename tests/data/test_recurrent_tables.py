@@ -1,5 +1,7 @@
 """From people and dated events to the rows of recurrent events."""
 
+import warnings
+
 import pandas as pd
 import pytest
 from helpers import expected_warnings
@@ -104,3 +106,78 @@ def test_split_rows_keep_the_event_and_the_death_for_their_last_piece():
         sc.split_spells(rows, [50])
     pieces = sc.split_spells(rows, [50], event=["event", "death"])
     assert listed(pieces)[:2] == [("a", 0, 50, 0, 0), ("a", 50, 100, 1, 1)]
+
+
+STAY = ["id", "time", "left"]
+DATED = PEOPLE.assign(entry="2020-01-01", end="2020-03-01")
+
+
+@pytest.mark.parametrize("as_dates", [str, pd.Timestamp, lambda text: pd.Timestamp(text).date()])
+def test_dates_without_a_birth_count_from_entry(as_dates):
+    people = DATED.assign(entry=DATED.entry.map(as_dates), end=DATED.end.map(as_dates))
+    events = [("a", as_dates("2020-01-11"))]
+    assert listed(build(events, people, unit=1))[:2] == [("a", 0, 10, 1, 0), ("a", 10, 60, 0, 1)]
+    assert build(events, people).stop[0] == pytest.approx(10 / 365.25)
+
+
+def test_dates_need_an_entry_and_a_form_that_is_not_in_doubt():
+    with pytest.raises(sc.DataError, match="give entry="):
+        sc.recurrent_from_tables(DATED, {"id": [], "time": []}, end="end", death="death")
+    with pytest.raises(sc.DataError, match="day and month are not guessed"):
+        build([("a", "2020-01-11")], DATED.assign(end="01/03/2020"))
+
+
+def test_numbers_as_text_are_not_taken_for_dates():
+    assert build([("a", 5)], PEOPLE.assign(end=["100.5", "80"])).stop.tolist() == [5, 100.5, 80]
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(st.tuples(st.integers(-9, 110), st.integers(0, 30)), max_size=10, unique=True),
+    st.integers(0, 5),
+    st.sampled_from([(), "stay"]),
+)
+def test_an_admission_counts_if_no_earlier_stay_reaches_it(stays, washout, recurring):
+    events = [("b", time, time + length, "stay") for time, length in stays]
+    events = [("nobody", 0, 99, "stay"), ("a", 1, 99, "stay"), *events]
+    if recurring:
+        events.insert(0, ("b", 0, 99, "clinic"))
+    options = {"discharge": "left", "washout": washout, "recurring": recurring}
+    rows = build(events, columns=[*STAY, "event"], **options)
+    firsts = {t for t, _ in stays if not any(s < t <= s + n + washout for s, n in stays)}
+    own = rows[rows.id == "b"]
+    assert own.stop[own.event == 1].tolist() == sorted(t for t in firsts if 10 < t <= 80)
+
+
+def test_a_transfer_on_the_day_of_discharge_is_no_new_admission():
+    first = ("a", "2020-01-11 09:00", "2020-01-15 08:00")
+    events = [first, first, ("a", "2020-01-15 17:00", "2020-01-15"), ("a", "2020-01-17", None)]
+    with pytest.warns(sc.DataWarning, match="repeat another"):
+        rows = build(events, DATED, STAY, discharge="left", unit=1)
+    assert rows.stop[rows.event == 1].tolist() == [10.375, 16]
+    assert "moved 1 events up to the end of a stay" in report(rows)
+
+
+def test_discharges_that_cannot_be_used_are_refused():
+    with pytest.raises(sc.DataError, match=r"left is before time.*not its length"):
+        build([("a", 20, 3)], columns=STAY, discharge="left")
+    with pytest.raises(sc.DataError, match=r"left is missing.*in 1 row \(index 1\)"):
+        build([("a", 30, None), ("a", 20, None)], columns=STAY, discharge="left")
+    with pytest.raises(TypeError, match="washout=None"):
+        build([("a", 20, 23)], columns=STAY, discharge="left", washout=None)
+
+
+def test_a_response_of_three_columns_says_how_to_write_the_fourth():
+    with pytest.raises(sc.DataError, match=r"status == 2.*write 0 for death"):
+        sc.mean_events("Recurrent(start, stop, event) ~ 1", BLADDER, id="id")
+    rates = sc.rates("Recurrent(start, stop, event, 0) ~ 1", BLADDER, id="id")
+    assert rates.events.tolist() == [189, 0]
+
+
+def test_a_list_of_events_without_the_time_after_them_warns_unless_all_die():
+    with pytest.warns(sc.DataWarning, match="Every row ends in an event"):
+        sc.mean_events(RESPONSE, BLADDER.query("event == 1 or death == 1"), id="id")
+    all_die = BLADDER.assign(death=~BLADDER.id.duplicated(keep="last"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sc.mean_events(RESPONSE, all_die, id="id")

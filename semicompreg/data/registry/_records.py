@@ -192,7 +192,14 @@ class Registry:
     def events(
         self, frame: Frame, column: str, wanted: Sequence[Hashable], counts: Sequence[Hashable]
     ) -> dict[Hashable, TimedRecords]:
-        """The events of each kind that is wanted, up to the end of follow-up.
+        """The records of ``events_with_rows``."""
+        found = self.events_with_rows(frame, column, wanted, counts)
+        return {kind: records for kind, (records, _) in found.items()}
+
+    def events_with_rows(
+        self, frame: Frame, column: str, wanted: Sequence[Hashable], counts: Sequence[Hashable]
+    ) -> dict[Hashable, tuple[TimedRecords, Ints]]:
+        """The events of each kind that is wanted, up to the end of follow-up, and their rows.
 
         Of the kinds in ``counts``, a row that repeats another in every column is left out.
         """
@@ -240,7 +247,8 @@ class Registry:
                 likely_cause=f"{self.time_column} and end= may differ in their unit or origin.",
                 tolerated=0.5,
             )
-            by_kind[kind] = TimedRecords(person[chosen & ~late], times[chosen & ~late])
+            chosen &= ~late
+            by_kind[kind] = TimedRecords(person[chosen], times[chosen]), rows[chosen]
         report.ignored((~reported).sum(), "events of other kinds")
         return by_kind
 
@@ -252,7 +260,7 @@ class Registry:
             times = np.where(np.floor(times) == self.entry[person], self.entry[person], times)
         return times
 
-    def events_of_one_kind(self, frame: Frame) -> TimedRecords:
+    def events_of_one_kind(self, frame: Frame) -> tuple[TimedRecords, Ints]:
         """Every row of a table as an event, up to the end of follow-up, less any exact repeats."""
         table, rows, (person, times) = self.read_long(frame, "events")
         if self._has_dates:
@@ -269,7 +277,7 @@ class Registry:
             likely_cause=f"{self.time_column} and end= may differ in their unit or origin.",
             tolerated=0.5,
         )
-        return TimedRecords(person[~late], times[~late])
+        return TimedRecords(person[~late], times[~late]), rows[~repeated][~late]
 
     def days_of(self, times: Floats) -> Floats:
         """The times, with dates cut to their day."""

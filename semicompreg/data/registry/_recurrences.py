@@ -1,14 +1,15 @@
 """Rows of recurrent events, from a table of people and a table of their dated events."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError, DataWarning, warn
-from semicompreg._util._types import Column, Frame, Mask
-from semicompreg.data.frames._rows import describe_rows, first_few, listed
+from semicompreg._util._types import Column, Floats, Frame, Mask
+from semicompreg.data.frames._rows import describe_rows, first_few, listed, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._clock import read_duration
 from semicompreg.data.registry._long import Delay, Kinds, with_covariates
@@ -17,6 +18,9 @@ from semicompreg.data.registry._timeline import TimedRecords
 from semicompreg.data.registry._walk import WalkedSpells
 from semicompreg.data.responses._recurrent import DEATH, EVENT, EVENT_AND_DEATH, ending
 from semicompreg.data.responses._response import DOUBLE_PRECISION_NOISE
+
+#: In any order of day and month, so that the reader of dates is the one to refuse a doubtful form.
+_WRITTEN_DATE = re.compile(r"\s*\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}")
 
 
 def recurrent_from_tables(
@@ -28,6 +32,7 @@ def recurrent_from_tables(
     death: Column | None,
     recurring: Kinds = (),
     washout: float | timedelta | None = 0,
+    discharge: str | None = None,
     id: str = "id",
     time: str = "time",
     event: str = "event",
@@ -46,7 +51,8 @@ def recurrent_from_tables(
 
     An event on the day of death counts. One on or before the day of entry belongs to the past, and
     one after the end of follow-up is ignored. A row that repeats another in every column is
-    counted once, with a warning.
+    counted once, with a warning. Where the times are dates, the result is in years since `entry`,
+    or with `birth` in years of age. ``unit=1`` gives days.
 
     Parameters
     ----------
@@ -63,6 +69,9 @@ def recurrent_from_tables(
         episode, which is one event at its first record. It is in the tables' unit, which for dates
         is days. The default joins the records of one day, or of one time; None joins none. The
         time in an episode stays time at risk.
+    discharge : str, optional
+        The column of `events` with the time at which each stay ended. A record up to and including
+        that day, such as a transfer, belongs to the same episode, and `washout` counts from it.
     end, id, time, event, entry, ever, counts, lag, expiry, birth, age, unit, censored, causes
         As in ``spells_from_tables``.
 
@@ -73,6 +82,12 @@ def recurrent_from_tables(
         other columns of `people`. Its ``attrs["report"]`` counts the records that were kept, moved
         and ignored.
     """
+    if discharge is not None and washout is None:
+        raise TypeError("discharge= joins records, and washout=None joins none. Leave one out.")
+    if birth is None and age is None and _holds_dates(Table(people).option(end, "end")):
+        if entry is None:
+            raise DataError("end= holds dates, so give entry=, the date on which follow-up began.")
+        birth = entry
     registry = Registry(
         people, id=id, time=time, entry=entry, end=end, birth=birth, age=age, unit=unit
     )
@@ -82,19 +97,24 @@ def recurrent_from_tables(
     by_kind: Mapping[Hashable, TimedRecords] = {}
     if recurring:
         wanted = [*recurring, *ever, *counts]
-        by_kind = registry.events(events, event, wanted=wanted, counts=[*recurring, *counts])
+        found = registry.events_with_rows(events, event, wanted, counts=[*recurring, *counts])
+        by_kind = {kind: of_kind for kind, (of_kind, _) in found.items()}
+        positions = np.concatenate([found[kind][1] for kind in recurring])
         records = TimedRecords(
             person=np.concatenate([by_kind[kind].person for kind in recurring]),
             time=np.concatenate([by_kind[kind].time for kind in recurring]),
         )
     else:
         _check_one_kind(Table(events), event, has_covariates=bool(ever or counts))
-        records = registry.events_of_one_kind(events)
+        records, positions = registry.events_of_one_kind(events)
+    ends = records.time
+    if discharge is not None:
+        ends = _discharges(registry, records, Table(events)[discharge].iloc[positions], discharge)
     dead = np.zeros(len(registry.end), dtype=bool)
     for died_at in registry.deaths(death, censored, causes, merged=True).values():
         dead |= ~np.isnan(died_at)
 
-    spells = _rows(registry, _episodes(registry, records, washout), dead)
+    spells = _rows(registry, _episodes(registry, records, ends, washout), dead)
     counted_too = [*recurring, *counts]
     firsts = {kind: registry.first_times(by_kind[kind], kind, kind in counted_too) for kind in ever}
     spells, covariates = with_covariates(
@@ -119,6 +139,33 @@ def recurrent_from_tables(
     return report.attached_to(rows)
 
 
+def _holds_dates(column: pd.Series) -> bool:
+    first = next(iter(column.dropna()), None)
+    if isinstance(first, str):
+        return _WRITTEN_DATE.match(first) is not None
+    return isinstance(first, date)
+
+
+def _discharges(registry: Registry, stays: TimedRecords, column: pd.Series, name: str) -> Floats:
+    """When each stay ended. That of a person's last stay is not needed, and may be missing."""
+    ends = registry.clock.snap(registry.clock.read(column, name), stays.time)
+    refuse_rows(
+        registry.days_of(ends) < registry.days_of(stays.time),
+        column.index,
+        f"{name} is before {registry.time_column}",
+        "It must be the time at which the stay ended, and not its length.",
+    )
+    last = np.full(len(registry.end), -np.inf)
+    np.maximum.at(last, stays.person, stays.time)
+    refuse_rows(
+        np.isnan(ends) & (stays.time < last[stays.person]),
+        column.index,
+        f"{name} is missing, though the person has a later record,",
+        f"Fill it in. To take such stays as ending when they began, use {registry.time_column}.",
+    )
+    return np.fmax(ends, stays.time)
+
+
 def _check_one_kind(events: Table, column: str, has_covariates: bool) -> None:
     kinds = pd.unique(events[column]) if column in events.columns else []
     if len(kinds) > 1:
@@ -131,7 +178,7 @@ def _check_one_kind(events: Table, column: str, has_covariates: bool) -> None:
 
 
 def _episodes(
-    registry: Registry, records: TimedRecords, washout: float | timedelta | None
+    registry: Registry, records: TimedRecords, ends: Floats, washout: float | timedelta | None
 ) -> TimedRecords:
     """The first record of each episode that begins during follow-up, by person and time."""
     order = np.lexsort((records.time, records.person))
@@ -145,12 +192,21 @@ def _episodes(
         if not 0 <= length < np.inf:
             raise ValueError(f"washout must be a time of 0 or more, or None; got {washout!r}.")
         days = registry.days_of(times)
-        waits = np.where(np.diff(person, prepend=-1) == 0, np.diff(days, prepend=0), np.inf)
+        # A long stay may outlast the short ones that begin within it.
+        latest_end = pd.Series(registry.days_of(ends[order])).groupby(person).cummax().to_numpy()
+        follows = np.diff(person, prepend=-1) == 0
+        waits = np.where(follows, days - np.roll(latest_end, 1), np.inf)
         is_joined = ~is_past & (waits <= length + DOUBLE_PRECISION_NOISE * np.abs(days))
-        report.moved((is_joined & (waits == 0)).sum(), "events, into another at the same time")
+        is_tied = is_joined & (np.diff(days, prepend=0) == 0)
+        report.moved(is_tied.sum(), "events, into another at the same time")
+        in_stay = is_joined & ~is_tied & (waits <= 0)
+        report.moved(in_stay.sum(), "events up to the end of a stay, into that stay")
+        span = f"{length:g}"
+        if registry.clock.counts_days:
+            span += " day" if length == 1 else " days"
         report.moved(
             (is_joined & (waits > 0)).sum(),
-            f"events within {length:g} of the last, into its episode",
+            f"events within {span} of the last, into its episode",
         )
     kept = ~is_past & ~is_joined
     return TimedRecords(person[kept], times[kept])

@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from semicompreg._util._exceptions import DataError, DataWarning, warn
 from semicompreg._util._types import Ints, Mask
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
@@ -14,6 +15,8 @@ from semicompreg.data.responses._spell import SpellRows
 
 #: How a row ends, as the ``target`` of a spell whose ``source`` is always 0.
 NEITHER, EVENT, DEATH, EVENT_AND_DEATH = -1, 0, 1, 2
+#: In fewer rows than this, it may be by chance that no follow-up ends without an event.
+_FEWEST = 20
 
 
 def ends_in_event(rows: SpellRows) -> Mask:
@@ -42,13 +45,24 @@ class Recurrent(Response):
     event : array_like
         1, true or yes if there is an event at `stop`.
     death : array_like
-        1, true or yes if the subject dies at `stop`. An event at that time counts too.
+        1, true or yes if the subject dies at `stop`. An event at that time counts too. Where no
+        one dies, write 0.
     """
 
     _usage = "Recurrent(start, stop, event, death)"
     _arguments: ClassVar[tuple[str, ...]] = ("start", "stop", "event", "death")
     _optional_entry = False
     _histories: SpellRows
+
+    @classmethod
+    def _check_count(cls, count: int) -> None:
+        if count != len(cls._arguments):
+            raise DataError(
+                f"{cls._usage} takes 4 arguments; got {count}. From one column of codes, write "
+                "Recurrent(start, stop, status == 1, status == 2), with the codes of an event and "
+                "of a death. Where no one dies, write 0 for death. From a table of events with no "
+                "start, make the rows with recurrent_from_tables."
+            )
 
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
         start, stop = (read_times(columns[j], names[j], self._notes) for j in (0, 1))
@@ -75,3 +89,19 @@ class Recurrent(Response):
             if not (values == 0).any():
                 blanks, events = int(np.isnan(values).sum()), int((values == 1).sum())
                 refuse_blanks_for_no(name, blanks=blanks, events=events)
+        self._warn_if_only_events()
+
+    def _warn_if_only_events(self) -> None:
+        """Warn of a list of events that lacks the follow-up after them."""
+        rows = self._histories
+        if len(self) < _FEWEST or (rows.target == NEITHER).any():
+            return
+        # Where everyone dies, there is rightly no such follow-up.
+        first_rows = ((rows.entry == 0) & (rows.exit > 0)).sum()
+        if ends_in_death(rows).sum() < max(first_rows, 1):
+            warn(
+                "Every row ends in an event or a death. If the time after each subject's last "
+                "event is missing, or the subjects who had none, every rate and mean is too high. "
+                "recurrent_from_tables adds those rows.",
+                DataWarning,
+            )
