@@ -32,7 +32,8 @@ class RecurrentWording(HazardWording):
     @property
     def captions(self) -> Captions:
         captions = Captions.of(self._structure.graph, self.labels)
-        return replace(captions, names=_NAMES, clock_zero="the last event")
+        names = _NAMES | {"events": self.labels.terms.get("event", _NAMES["event"])}
+        return replace(captions, names=names, clock_zero="the last event")
 
     def estimand(self, which: str) -> Estimand:
         return recurrent_estimand(which)

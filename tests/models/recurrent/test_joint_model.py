@@ -260,6 +260,11 @@ class TestFits:
             distance = np.concatenate(drawn) - observed.predicted[name]
             assert (abs(distance) < 2.5 * observed.se[name]).all()
 
+    def test_the_mean_number_goes_by_the_label_of_the_event(self):
+        fit = build(recurrences(100), baseline="weibull", clock="markov").fit()
+        figure = fit.set_labels(terms={"event": "Admissions"}).plot_fit([2, 5])
+        assert figure.axes[0].get_title() == "Admissions"
+
     @pytest.mark.parametrize("loadings", [False, True])
     def test_frailties_and_residuals(self, loadings):
         data = recurrences(150, params=TRUTH | {"event.log_kappa": 1.5})
