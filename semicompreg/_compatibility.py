@@ -31,7 +31,7 @@ class Feature(StrEnum):
     FRAILTY_AT_ENTRY = "late entry and frailty_at='entry'"
     ADDITIVE = "additive="
     ADDITIVE_EFFECTS = "additive effects"
-    MULTI_STATE = "MultiState or a Surv response"
+    MULTI_STATE = "the multi-state model or a Surv response"
     DROPOUT = "the model of drop-out"
     SEMI_MARKOV = "clock='semi-markov'"
     ONSET = "onset()"
@@ -238,7 +238,7 @@ CONFLICTS = [
         [Feature.CURE],
         [Feature.MULTI_STATE],
         reason="the cured are spared an illness, and still die",
-        cure="Give IllnessDeath the illness and the death, as Surv3. For one event, the hazard of "
+        cure="Give the illness and the death, as Surv3. For one event, the hazard of "
         "baseline='gompertz' can die away.",
     ),
     Conflict(

@@ -534,6 +534,8 @@ class HazardFitter(Fitter[Transition]):
         lost = {name for name, limit in estimate.limits.items() if not np.isfinite(limit)}
         lost -= estimate.vanished | {"log_theta", "log_frailty_mean"}
         if lost or estimate.limits.get("log_theta") == np.inf:
+            if spec.distribution and not spec.has_jumps:
+                alarming = alarming + far_origin(spec.transitions[0], self.structure.frailty_at)
             alarming = alarming + self.offer_priors()
         if sentences + alarming:
             warn(" ".join(sentences + alarming), BoundaryWarning)

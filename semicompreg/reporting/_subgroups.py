@@ -26,7 +26,7 @@ class SubgroupCaptions(NamedTuple):
     arms: tuple[Hashable, Hashable]
     #: Each transition's caption.
     transitions: Mapping[str, str]
-    measure: Measure
+    measures: Mapping[str, Measure]
     alpha: float
     notes: Sequence[str]
 
@@ -89,8 +89,6 @@ class SubgroupEffects(pd.DataFrame):
         check_digits(digits)
         captions = self._captions
         known, titles, arms = self._words(labels)
-        measure = captions.measure
-        headings = [*arms, f"{measure.short} ({percent(captions.alpha)} CI)", "p for interaction"]
         body = []
         for entries in zip(*(self._entries(name, known) for name in titles), strict=True):
             cells = []
@@ -98,16 +96,19 @@ class SubgroupEffects(pd.DataFrame):
                 estimate = entry.effect.text(digits) if entry.effect else ""
                 cells += [*entry.counts, estimate, entry.pvalue]
             body.append(Row(entries[0].term, entries[0].level, cells))
+        measures = dict.fromkeys(captions.measures[name] for name in titles)
+        meanings = "; ".join(f"{measure.short}, {measure.name}" for measure in measures)
         notes = [
-            f"{measure.short}, {measure.name} of {arms[0]} against {arms[1]}; CI, confidence "
-            "interval. Each arm has its events/subjects at risk.",
+            f"{meanings} of {arms[0]} against {arms[1]}; CI, confidence interval. Each arm has its "
+            "events/subjects at risk.",
             *captions.notes,
         ]
-        columns: list[tuple[str, ...]] = [
-            (title, heading) for title in titles.values() for heading in headings
-        ]
+        columns: list[tuple[str, ...]] = []
+        for name, title in titles.items():
+            ratio = f"{captions.measures[name].short} ({percent(captions.alpha)} CI)"
+            columns += [(title, heading) for heading in [*arms, ratio, "p for interaction"]]
         if list(titles.values()) == [_LONE_EVENT]:
-            columns = [(heading,) for heading in headings]
+            columns = [column[1:] for column in columns]
         return EffectsTable(Grid(columns, body=body, footer=[], notes=notes))
 
     def plot(  # type: ignore[override]
@@ -130,7 +131,7 @@ class SubgroupEffects(pd.DataFrame):
             for entry in self._entries(name, known):
                 label = indented(entry.level, 2) if entry.level else indented(entry.term, 1)
                 lines.append(ForestLine(label, entry.effect, (*entry.counts, entry.pvalue)))
-            blocks.append(ForestBlock(style, self._captions.measure, lines))
+            blocks.append(ForestBlock(style, self._captions.measures[name], lines))
         return draw_forest(
             blocks,
             digits=digits,

@@ -338,7 +338,7 @@ def _captions(
         treatment=arms.name,
         arms=arms.labels,
         transitions={linear.transition: linear.caption for linear in linears},
-        measure=linears[0].measure,
+        measures={linear.transition: linear.measure for linear in linears},
         alpha=alpha,
         notes=notes,
     )

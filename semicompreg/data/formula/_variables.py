@@ -29,7 +29,7 @@ _R_HABITS = {
     "ns": "cr(x, df=3, constraints='center')",
     "pspline": "s(x)",
     "tt": "tv(x)",
-    "cluster": "fit(cluster='x')",
+    "cluster": "fit(cluster='x'), or for one subject's rows id='x'",
     "frailty": "the options frailty= and groups=",
     "log": "np.log(x)",
     "sqrt": "np.sqrt(x)",

@@ -2,7 +2,7 @@
 
 from semicompreg._states import StateGraph
 
-ROUTES = {"event": "recurrent events", "death": "death"}
+ROUTES = {"event": "recurrent events", "death": "the terminal event"}
 #: Their numbers, which are also those of the states that they lead to.
 OF_EVENTS, OF_DEATH = range(2)
 ALIVE, DEAD = range(2)

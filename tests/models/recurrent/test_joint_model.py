@@ -321,6 +321,13 @@ class TestFits:
         with pytest.raises(ValueError, match="would take one person's events as independent"):
             call(build(frailty=None).fit())
 
+    def test_subgroups_have_their_own_fits_and_each_ratio_its_name(self):
+        data = DATA.assign(high=DATA.x > 0)
+        found = sc.subgroup_effects(f"{RECURRENT} ~ z", data, by="high", id="id")
+        alone = build(data[data.high], "z", baseline="cox", frailty=None).fit().hazard_ratios()
+        np.testing.assert_allclose(found.xs("True", level="level").estimate, alone.hazard_ratio)
+        assert "RR, rate ratio; HR, hazard ratio" in str(found.table())
+
     def test_the_frailty_can_be_tested_against_the_fit_without_it(self, usual):
         test = usual.compare_lr_test(build(frailty=None).fit())
         assert test.statistic == pytest.approx(usual.test_frailty().statistic)
