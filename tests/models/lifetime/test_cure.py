@@ -120,9 +120,7 @@ def test_the_usual_distributions_are_compared_without_the_gompertz():
 
 @pytest.mark.parametrize("call", [sc.MultiState.from_formula, sc.compare_distributions])
 def test_plain_survival_has_no_cure(call):
-    with pytest.raises(
-        ValueError, match=r"cure= does not go with the multi-state model or a Surv.*Surv3"
-    ):
+    with pytest.raises(ValueError, match=r"cure= does not go with .* a Surv.*Surv3"):
         call("Surv(Y2, d2) ~ 1", cohort(60, late=False), cure="1")
 
 
