@@ -48,6 +48,7 @@ class Feature(StrEnum):
     OTHER_THAN_COX = "a baseline other than Cox's"
     MARGINAL_CENSORING = "censoring='marginal'"
     CENSORING_MODEL = "censoring_model="
+    OTHER_MODEL = "a multi-state or other model"
     # The data
     ONSET_INTERVALS = "Surv3Interval"
     PANEL = "Panel"
@@ -95,6 +96,12 @@ class Feature(StrEnum):
     OF_STATES = "A table, a plot or an estimate of states"
     LIFETIME = "discount=, utilities=, expected= or times=inf"
     OF_HISTORY = "past_events= or which='event_free_survival'"
+    SURVIVOR_EFFECT = "survivor_effect"
+    PRINCIPAL_STRATA = "principal_strata"
+    SEPARABLE_EFFECTS = "separable_effects"
+    CORRELATION = "correlation"
+    SELECTED_START = "start= after a frailty or a cure at the origin"
+    LIFELONG_STRATA = "horizon=inf"
     EXACT_TIMES = "A score test, a residual or an estimate without a model"
 
 
@@ -117,6 +124,8 @@ class Conflict(NamedTuple):
 _RICHER_FRAILTIES = [Feature.LOADINGS, Feature.SUBJECT_FRAILTY]
 _FROM_LIKELIHOODS = [Feature.LIKELIHOOD_RATIO, Feature.PROFILE]
 _BAYESIAN = [Feature.FIT_MAP, Feature.FIT_MCMC]
+_IN_BOTH_ARMS = [Feature.SURVIVOR_EFFECT, Feature.PRINCIPAL_STRATA]
+_OF_A_TREATMENT = [*_IN_BOTH_ARMS, Feature.SEPARABLE_EFFECTS]
 _SMOOTH = "Use baseline='smooth', which also has no shape to guess."
 _PSEUDO = "they make the likelihood a pseudo-likelihood"
 _NO_LIKELIHOOD = "that has no likelihood"
@@ -485,6 +494,46 @@ CONFLICTS = [
         [Feature.SAMPLING_WEIGHTS, Feature.CLUSTERS],
         reason="its replicas know nothing of them",
         cure="Use kind='resample'.",
+    ),
+    # What a treatment did, from a fit
+    Conflict(
+        [*_OF_A_TREATMENT, Feature.CORRELATION],
+        [Feature.OTHER_MODEL, Feature.DROPOUT],
+        cure="Fit the illness-death model, or use compare_scenarios() for the total effect.",
+    ),
+    Conflict(
+        [*_OF_A_TREATMENT, Feature.CORRELATION],
+        [Feature.DASK],
+        cure="Give exog= rows that are in memory, such as a sample of it.",
+    ),
+    Conflict(
+        _OF_A_TREATMENT,
+        [Feature.TIME_VARYING],
+        reason="the treatment may change those covariates, or be changed by them",
+        cure="Fit with the values at the start of treatment.",
+    ),
+    Conflict(
+        _OF_A_TREATMENT,
+        [Feature.SELECTED_START],
+        reason="those still healthy then would be other people in each arm",
+        cure="Leave out start=. With late entry, fit with frailty_at='entry' or frailty=None.",
+    ),
+    Conflict(
+        _IN_BOTH_ARMS,
+        [*_RICHER_FRAILTIES, Feature.CURE, Feature.EXCESS_HAZARD, Feature.ADDITIVE_EFFECTS],
+        reason="it joins a person's two arms by one frailty that multiplies hazard ratios",
+        cure="Fit without that, or use separable_effects() or compare_scenarios().",
+    ),
+    Conflict(
+        [Feature.LIFELONG_STRATA],
+        [Feature.COX],
+        reason="that ends with the data",
+        cure="Give a horizon within the follow-up.",
+    ),
+    Conflict(
+        [Feature.CORRELATION],
+        [Feature.EXCESS_HAZARD],
+        cure="Fit the deaths from all causes, without the table.",
     ),
     # Predictions, tables and plots
     Conflict(
