@@ -17,7 +17,8 @@ import semicompreg as scr
 PACKAGE = ROOT / "semicompreg"
 LAYERS = ["data", "hazards", "frailties", "optimize", "likelihood", "reporting", "fitting"]
 LAYERS += ["prediction", "nonparametric", "inference", "simulation", "fitter", "summaries"]
-LAYERS += ["continuous", "bayes", "regularization", "assessment", "direct", "uncertainty", "base"]
+LAYERS += ["continuous", "bayes", "regularization", "assessment", "direct", "uncertainty"]
+LAYERS += ["counterfactual", "base"]
 LAYERS += ["imputation", "cross_validation", "models", "trials", "treatment", "datasets"]
 #: The layers that may name a model.
 KNOW_MODELS = {"models", "trials"}

@@ -18,6 +18,7 @@ from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
 from semicompreg.assessment._censoring import Censoring
 from semicompreg.assessment._outcomes import Start
+from semicompreg.base import _counterfactual_methods
 from semicompreg.base._draws import Draws
 from semicompreg.base._table_columns import FurtherColumns
 from semicompreg.fitter._row_counts import RowCounts
@@ -290,6 +291,11 @@ class Shell(ABC, Generic[Which]):
             scenarios.request, scenarios.scenario, scenarios.reference, scenarios.exog
         )
         return ScenarioComparison._of(table, captions, alpha)
+
+    survivor_effect = _counterfactual_methods.survivor_effect
+    principal_strata = _counterfactual_methods.principal_strata
+    separable_effects = _counterfactual_methods.separable_effects
+    correlation = _counterfactual_methods.correlation
 
     def assess(
         self,

@@ -131,7 +131,7 @@ def job_in_memory(
         ]
     once = WarnOnce()
     with once:
-        questions = [_question(hazards, asked, its_rows) for asked, _, its_rows in parts]
+        questions = [checked_question(hazards, asked, its_rows) for asked, _, its_rows in parts]
     for question, (_, its_population, its_rows) in zip(questions, parts, strict=True):
         if its_rows.population is not None:
             its_rows.population.check_start(question.start, its_population.index)
@@ -145,7 +145,7 @@ def job_in_memory(
             its_population,
             hazards.predictor(working, its_rows, stepped),
             transitions,
-            _gap_trial(hazards, working, its_rows, question, steps),
+            gap_trial(hazards, working, its_rows, question, steps),
             keep_solver=len(parts) == 1,
         )
         for question, (_, its_population, its_rows) in zip(questions, parts, strict=True)
@@ -181,7 +181,7 @@ def _series_job(
     solved = SolvedSeries(
         series,
         hazards.predictor(working, rows, {}),
-        question_of=lambda asked: _question(hazards, asked, rows),
+        question_of=lambda asked: checked_question(hazards, asked, rows),
         ceiling=ceiling,
     )
     return Job(
@@ -215,7 +215,7 @@ def steps_of_rows(
     return {key: steps[key] for key in steps if key in keys}
 
 
-def _question(hazards: RowHazards, request: Request, rows: CovariateRows) -> Question:
+def checked_question(hazards: RowHazards, request: Request, rows: CovariateRows) -> Question:
     spec = hazards.spec
     strata = strata_in_use(spec.transitions, rows.matrices)
     reach = list(map(reach_of, spec.transitions, strata))
@@ -226,7 +226,7 @@ def _question(hazards: RowHazards, request: Request, rows: CovariateRows) -> Que
     return over_a_lifetime(question, spec, hazards.structure, request, rows.population)
 
 
-def _gap_trial(
+def gap_trial(
     hazards: RowHazards,
     working: Floats,
     rows: CovariateRows,

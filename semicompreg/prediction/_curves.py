@@ -163,6 +163,11 @@ class Curve:
             for params in self.params + NUDGE * np.eye(len(self.params))
         ]
 
+    def scaled(self, factors: Floats) -> Self:
+        """The curve with each row's hazard multiplied by its factor."""
+        factors = factors[:, None]
+        return replace(self, linear=self.linear + np.log(factors), added=self.added * factors)
+
     def take(self, rows: Ints | slice) -> Self:
         return replace(
             self,

@@ -4,7 +4,7 @@ Each shift gives the hazard another shape. A few distinct shifts each have a fun
 are interpolated in a grid of shifts, to about eight digits where the hazard is not negligible.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -103,6 +103,9 @@ class ShiftedCurve(Curve):
     def coefficients(self) -> Floats:
         assert self.mix is not None
         return self.mix
+
+    def scaled(self, factors: Floats) -> Self:
+        return replace(super().scaled(factors), mix=self.coefficients * factors[:, None])
 
     @property
     def shares_of_shapes(self) -> Floats:

@@ -11,7 +11,7 @@ from semicompreg._util._exceptions import check_alpha, check_choice
 from semicompreg._util._replicates import check_nrep
 from semicompreg.inference._functions import ErrorMethod, Estimated, FunctionOfFit, Position
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.uncertainty._forecaster import Asked, Forecaster, Scenarios
+from semicompreg.uncertainty._forecaster import Asked, ComparedMeans, Forecaster
 
 
 class UsualFit(Protocol):
@@ -29,6 +29,11 @@ R = TypeVar("R", bound=UsualFit)
 class Uncertainty(ABC, Generic[R]):
     """It is told how a usual fit gives a quantity, and combines that over the fits that it has."""
 
+    @property
+    @abstractmethod
+    def forecaster(self) -> Forecaster:
+        """That of one of its fits, for what they all have in common."""
+
     @abstractmethod
     def values(self, asked: Asked) -> pd.DataFrame:
         """What ``predict`` returns."""
@@ -42,7 +47,7 @@ class Uncertainty(ABC, Generic[R]):
         """The estimates with their errors. Give ``asked`` if they are those of ``values``."""
 
     @abstractmethod
-    def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
+    def comparison(self, compared: ComparedMeans, alpha: float) -> pd.DataFrame:
         """The difference and the ratio of two standardised predictions, with intervals."""
 
     @abstractmethod

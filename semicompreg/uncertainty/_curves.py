@@ -79,7 +79,12 @@ def hazard_curve(
 
 @showing_progress("Predicting")
 def survival_quantiles(
-    forecaster: Forecaster, uncertainty: Uncertainty[Any], asked: Asked, q: ArrayLike, alpha: float
+    forecaster: Forecaster,
+    uncertainty: Uncertainty[Any],
+    asked: Asked,
+    q: ArrayLike,
+    alpha: float,
+    which: str = "survival",
 ) -> pd.DataFrame:
     """The times at which the survival curve and its band fall to 1 - q.
 
@@ -89,14 +94,14 @@ def survival_quantiles(
     check_alpha(alpha)
     if not asked.request.get("relative", True):
         raise ValueError("Quantiles always count from start, so leave out relative=.")
-    request = {**asked.request, "which": "survival", "relative": True}
-    rows = forecaster.job(asked.exog, request | {"times": 0}).population.index
+    request = {**asked.request, "which": which, "relative": True}
+    rows = forecaster.job(asked.exog, request | {"times": 0}, asked.changes).population.index
 
     def curves(times: Floats) -> Floats:
         at_times = asked._replace(request=request | {"times": times})
 
         def with_errors(fit: UsualFit) -> Prediction:
-            job = fit._forecaster.job(at_times.exog, at_times.request)
+            job = at_times.job(fit._forecaster)
             covariance = fit._forecaster.covariance(job.runs)
             return job.with_errors(asked.average, asked.weights, covariance)
 
@@ -114,6 +119,7 @@ def survival_quantiles(
             crossings = smooth_crossings(curves, 1 - shares, span)
     table = crossings.reshape(3, -1).T
     if not steps:  # for its warning, if the estimates lie beyond the data
-        forecaster.job(asked.exog, request | {"times": np.nan_to_num(table[:, 0]).max()})
+        longest = np.nan_to_num(table[:, 0]).max()
+        forecaster.job(asked.exog, request | {"times": longest}, asked.changes)
     index = pd.Index(shares, name="q") if asked.average else with_level(rows, shares, "q")
     return pd.DataFrame(table, index, ["duration", "ci_lower", "ci_upper"])

@@ -18,12 +18,16 @@ from semicompreg.inference._functions import (
 from semicompreg.optimize._constraints import Constraints
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
-from semicompreg.uncertainty._forecaster import Asked, Scenarios, noting_runs
+from semicompreg.uncertainty._forecaster import Asked, ComparedMeans, Forecaster, noting_runs
 
 
 @dataclass(frozen=True)
 class DeltaMethod(Uncertainty[R]):
     fit: R
+
+    @property
+    def forecaster(self) -> Forecaster:
+        return self.fit._forecaster
 
     def values(self, asked: Asked) -> pd.DataFrame:
         return self.fit._forecaster.values(asked)
@@ -35,9 +39,9 @@ class DeltaMethod(Uncertainty[R]):
     ) -> Prediction:
         return with_errors(self.fit)
 
-    def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
-        forecaster = self.fit._forecaster
-        return forecaster.contrast(scenarios).table(forecaster.fit.reference, alpha)
+    def comparison(self, compared: ComparedMeans, alpha: float) -> pd.DataFrame:
+        forecaster = self.forecaster
+        return compared.contrast(forecaster).table(forecaster.fit.reference, alpha)
 
     def estimate(
         self,
@@ -84,8 +88,8 @@ class DeltaMethod(Uncertainty[R]):
 class LaplacesMethod(DeltaMethod[R]):
     """The delta method at a posterior's mode, where a probability takes the place of a test."""
 
-    def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
-        table = super().comparison(scenarios, alpha).drop(columns="pvalue")
+    def comparison(self, compared: ComparedMeans, alpha: float) -> pd.DataFrame:
+        table = super().comparison(compared, alpha).drop(columns="pvalue")
         with np.errstate(all="ignore"):
             table["p_positive"] = stats.norm.cdf(table.difference / table.difference_se)
         return table

@@ -1,11 +1,11 @@
 """The predictions of one fit at its own parameters, with the errors of the delta method."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,30 @@ class Asked(NamedTuple):
     average: bool = False
     weights: Column | None = None
     wide: bool = False
+    #: Columns to set for everyone.
+    changes: Changes | None = None
+
+    def job(self, forecaster: "Forecaster") -> Job:
+        return forecaster.job(self.exog, self.request, self.changes)
+
+
+JobMaker = Callable[["Forecaster"], Job]
+
+
+class ComparedMeans(Protocol):
+    """Two sets of numbers that follow from the means of some jobs."""
+
+    @property
+    def jobs(self) -> Sequence[JobMaker]: ...
+
+    @property
+    def weights(self) -> Column | None: ...
+
+    def sides(self, means: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """From each job's mean, whose last axes are times x quantities, to the two sets."""
+
+    def contrast(self, forecaster: "Forecaster") -> Contrast:
+        """The two sets in one fit, with the errors of the delta method."""
 
 
 class Scenarios(NamedTuple):
@@ -77,6 +101,19 @@ class Scenarios(NamedTuple):
     exog: Frame
     request: Saved
     weights: Column | None
+
+    @property
+    def jobs(self) -> Sequence[JobMaker]:
+        cases = self.scenario, self.reference
+        return [partial(Forecaster.scenario_job, scenarios=self, case=case) for case in cases]
+
+    def sides(self, means: Sequence[Floats]) -> tuple[Floats, Floats]:
+        return means[0], means[1]
+
+    def contrast(self, forecaster: "Forecaster") -> Contrast:
+        first, second = (job_of(forecaster) for job_of in self.jobs)
+        covariance = forecaster.covariance(first.runs, second.runs)
+        return compare((first, second), self.weights, covariance)
 
 
 @dataclass(frozen=True)
@@ -136,7 +173,7 @@ class Forecaster:
         """What ``predict`` returns."""
         if read_flag("wide", asked.wide) and asked.average:
             raise ValueError("wide=True gives a row for each subject, so leave out average=True.")
-        job = self.job(asked.exog, asked.request)
+        job = asked.job(self)
         if isinstance(job, PartitionedJob) and not asked.average:
             if asked.wide or asked.weights is not None:
                 raise ValueError("For the rows of a Dask frame, leave out wide= and agg_weights=.")
@@ -156,11 +193,6 @@ class Forecaster:
         if isinstance(case, Mapping):
             return self.job(scenarios.exog, scenarios.request, case)
         return self.job(case, scenarios.request)
-
-    def contrast(self, scenarios: Scenarios) -> Contrast:
-        first = self.scenario_job(scenarios, scenarios.scenario)
-        second = self.scenario_job(scenarios, scenarios.reference)
-        return compare((first, second), scenarios.weights, self.covariance(first.runs, second.runs))
 
     def covariance(self, *all_runs: Edges) -> WorkingCovariance:
         """Of the working parameters, and of runs of any Cox baselines that divide all of these."""

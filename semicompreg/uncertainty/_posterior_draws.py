@@ -9,13 +9,13 @@ import pandas as pd
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._progress import showing_progress
 from semicompreg._util._replicates import check_nrep
-from semicompreg._util._types import Column, Floats, Frame
+from semicompreg._util._types import Column, Floats
 from semicompreg.inference._functions import ErrorMethod, Estimated, Position
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._noted import with_notes
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
-from semicompreg.uncertainty._forecaster import Asked, Scenarios
+from semicompreg.uncertainty._forecaster import Asked, ComparedMeans, Forecaster, JobMaker
 from semicompreg.uncertainty._shared_draws import shared_answers
 
 
@@ -28,6 +28,10 @@ class PosteriorDraws(Uncertainty[R]):
     draws: Floats
     #: How many of them a prediction uses.
     nrep: int
+
+    @property
+    def forecaster(self) -> Forecaster:
+        return self.fit._forecaster
 
     @showing_progress("Predicting")
     def values(self, asked: Asked) -> pd.DataFrame:
@@ -48,7 +52,7 @@ class PosteriorDraws(Uncertainty[R]):
     def _values_at_draws(self, asked: Asked) -> Floats:
         if not asked.wide:
             draws = self._of_job(
-                lambda fit: fit._forecaster.job(asked.exog, asked.request),
+                lambda fit: asked.job(fit._forecaster),
                 average=asked.average,
                 weights=asked.weights,
             )
@@ -56,18 +60,19 @@ class PosteriorDraws(Uncertainty[R]):
                 return draws
         return self.at_draws(lambda fit: fit._forecaster.values(asked))
 
-    def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
-        def means(case: Frame) -> Floats:
+    def comparison(self, compared: ComparedMeans, alpha: float) -> pd.DataFrame:
+        def means(make_job: JobMaker) -> Floats:
             def job_of(fit: R) -> Job:
-                return fit._forecaster.scenario_job(scenarios, case)
+                return make_job(fit._forecaster)
 
-            draws = self._of_job(job_of, average=True, weights=scenarios.weights)
+            draws = self._of_job(job_of, average=True, weights=compared.weights)
             if draws is None:
-                draws = self.at_draws(lambda fit: job_of(fit).values(True, scenarios.weights))
-            return draws.reshape(len(draws), -1)
+                draws = self.at_draws(lambda fit: job_of(fit).values(True, compared.weights))
+            return draws
 
-        contrast = self.fit._forecaster.contrast(scenarios)
-        first, second = means(scenarios.scenario), means(scenarios.reference)
+        contrast = compared.contrast(self.forecaster)
+        sides = compared.sides([means(make_job) for make_job in compared.jobs])
+        first, second = (side.reshape(len(side), -1) for side in sides)
         with np.errstate(all="ignore"):
             differences = first - second
             difference = _median_and_limits(differences, alpha)

@@ -14,7 +14,7 @@ from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._noted import notes_of, with_notes
 from semicompreg.uncertainty._base import R, Uncertainty
 from semicompreg.uncertainty._delta_method import DeltaMethod
-from semicompreg.uncertainty._forecaster import Asked, Scenarios
+from semicompreg.uncertainty._forecaster import Asked, ComparedMeans, Forecaster
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,10 @@ class RubinsRules(Uncertainty[R]):
     fits: Sequence[R]
     #: The degrees of freedom that complete data would have.
     complete_df: float
+
+    @property
+    def forecaster(self) -> Forecaster:
+        return self.fits[0]._forecaster
 
     def values(self, asked: Asked) -> pd.DataFrame:
         with WarnOnce():
@@ -47,10 +51,10 @@ class RubinsRules(Uncertainty[R]):
         pooled._captions, pooled.notes = first._captions, first.notes
         return pooled
 
-    def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
+    def comparison(self, compared: ComparedMeans, alpha: float) -> pd.DataFrame:
         """The ratio is that of the two pooled means."""
         with WarnOnce():
-            contrasts = [fit._forecaster.contrast(scenarios) for fit in self.fits]
+            contrasts = [compared.contrast(fit._forecaster) for fit in self.fits]
         first = np.array([contrast.first for contrast in contrasts])
         second = np.array([contrast.second for contrast in contrasts])
         _, error, df = pool_cells(

@@ -50,6 +50,16 @@ class ThreeStateSolver(Solver):
             needed = np.count_nonzero(alive.max(axis=0) * _HORIZONS > 1e-13)
             self._times = np.append(self._times, horizons[: max(needed + 1, 3)])
 
+    def for_process(
+        self, change: Callable[[Process], Process], times: Floats
+    ) -> "ThreeStateSolver":
+        """A solver for what ``change`` makes of this one's process."""
+
+        def process_of(curves: list[Curve], theta: object) -> Process:
+            return change(self._process_of(curves, theta))
+
+        return ThreeStateSolver(process_of, change(self._probe), times)
+
     @property
     def error(self) -> float:
         error = max([self._mismatch, *(rule.error for rule in self._rules.values())])
