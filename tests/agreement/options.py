@@ -405,6 +405,30 @@ TABLES = {
             Refusal({"arms": "three"}, ("two arms", "subset=")),
         ),
     ),
+    # The estimands of a treatment that come from a fit. Their own refusals are among the checks.
+    "IllnessDeathCounterfactual": Table(
+        {
+            "counterfactual": [True],
+            "baseline": ["weibull", "piecewise", "smooth", "cox", "lognormal"],
+            "frailty": [None, *FRAILTIES],
+            "clock": CLOCKS,
+            "entry": [None, "origin", "entry"],
+            "covariates": ["fixed"],
+            "onset": ["exact"],
+            "term": [None, "s", "strata", "tv", "onset", "proportional"],
+            "weights": [None, "sampling"],
+            "clusters": [None, "few"],
+            "groups": [None, 3],
+            "cure": [None, True],
+        },
+        # The other tables have the refusals of these fits.
+        meaningless=(
+            {"baseline": "lognormal", "term": ["tv", "onset", "proportional"]},
+            {"cure": True, "baseline": ["weibull", "piecewise", "smooth", "cox"]},
+            {"cure": True, "term": ["tv", "onset", "proportional"]},
+            {"cure": True, "entry": "entry"},
+        ),
+    ),
     "FirstTables": Table(RISKS),
     "FineGray": Table(DIRECT, refusals=NO_SPECIALS),
     "PseudoRegression": Table(
@@ -422,11 +446,9 @@ TABLES = {
 
 def class_of(table):
     """The name of the model whose options a table has."""
-    return (
-        "MultiState"
-        if table == "Panel"
-        else table.removesuffix("Defaults").removesuffix("Accelerated").removesuffix("Cured")
-    )
+    for suffix in ("Defaults", "Accelerated", "Cured", "Counterfactual"):
+        table = table.removesuffix(suffix)
+    return "MultiState" if table == "Panel" else table
 
 
 @cache

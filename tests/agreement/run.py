@@ -8,7 +8,7 @@ import numpy as np
 
 import semicompreg as sc
 
-from . import counts, direct, joint_model, life_tables, lifetimes, routes, tables, treatment
+from . import counterfactual, counts, direct, joint_model, life_tables, lifetimes, routes, tables, treatment
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
 from .ledger import IDENTITY, MISS, Ledger
 from .risks import RiskStudy
@@ -113,6 +113,9 @@ def _run_large(case, ledger, size=None, scale=1):
     elif case.model == "TreatmentEffect":
         make_study = partial(treatment.TreatmentStudy.of, case, size or size_of(case), scale)
         checks = treatment.LARGE_CHECKS
+    elif case["counterfactual"]:
+        make_study = partial(large_study, case, ledger, size or counterfactual.SUBJECTS, scale)
+        checks = counterfactual.CHECKS
     elif case.model in WITHOUT_HAZARDS:
         make_study = partial(RiskStudy.of, case, size or size_of(case), scale)
         checks = WITHOUT_HAZARDS[case.model].LARGE_CHECKS
@@ -124,6 +127,8 @@ def _run_large(case, ledger, size=None, scale=1):
 
 def _run_small(case, ledger):
     if case.model in ("LifeTables", "Lifetimes"):  # their sums by hand are among the tests
+        return
+    if case["counterfactual"]:  # and so is their quadrature
         return
     if case.model == "RecurrentEvents":
         make_study = partial(joint_model.JointStudy.of, case, SMALL)

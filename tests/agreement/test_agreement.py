@@ -88,6 +88,7 @@ SLICE += [
 ]
 WITH_OWN_CHECKS = [
     case_with("Lifetimes", table="in the fit", discount=0.035),
+    case_with("IllnessDeathCounterfactual", frailty="gamma", clock="semi-markov", entry="entry"),
     case_with("LifeTables", response="Spell", entry="origin", unit="differences"),
     case_with("RecurrentEvents", loadings=True, late=True, gaps=True, weights="sampling"),
     case_with("FirstTables", response="Spell", entry="origin", clusters="few"),
