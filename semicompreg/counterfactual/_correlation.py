@@ -12,7 +12,7 @@ import pandas as pd
 
 from semicompreg._util._types import Floats
 from semicompreg.counterfactual._jobs import job_under_each
-from semicompreg.counterfactual._means import FunctionOfMeans, rescaled
+from semicompreg.counterfactual._means import FunctionOfMeans, rescaled, tabulate_means
 from semicompreg.counterfactual._moments import MomentsQuestion, TimeMoments
 from semicompreg.counterfactual._plots import EstimandPanel
 from semicompreg.counterfactual._setting import EstimandSetting
@@ -73,7 +73,7 @@ def correlation(setting: EstimandSetting, treatment: object) -> StatedEstimates:
     jobs = [job_under_each([arm], question_of, setting.exog, request) for arm in arms.values()]
     function = FunctionOfMeans(jobs, setting.weights, _as_shares)
     names = pd.Index(list(arms), name="arm", dtype=object if variable is None else None)
-    table = rescaled(function.table(setting.uncertainty, names, setting.alpha), lowest=-1)
+    table = rescaled(tabulate_means([function], setting.uncertainty, names, setting.alpha), -1)
     if table["estimate"][np.isinf(table.index.get_level_values("time"))].isna().any():
         raise ValueError(
             "The variance of a whole lifetime is infinite, because the fitted hazards fall too "

@@ -19,6 +19,7 @@ from semicompreg.prediction._covariance import Addend
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import with_level
+from semicompreg.reporting._noted import notes_of, with_notes
 from semicompreg.uncertainty._base import Uncertainty
 from semicompreg.uncertainty._forecaster import Forecaster, JobMaker
 
@@ -39,17 +40,6 @@ class FunctionOfMeans:
     def sides(self, means: Sequence[Floats]) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
             return self.function(means)
-
-    def table(self, uncertainty: Uncertainty[Any], labels: pd.Index, alpha: float) -> pd.DataFrame:
-        """The columns of a comparison, by time and then by the ``labels`` of the quantities."""
-        table = uncertainty.comparison(self, alpha)
-        times = table.index.get_level_values("time")[:: len(labels)]
-        levels = [np.tile(labels.get_level_values(j), len(times)) for j in range(labels.nlevels)]
-        # The levels keep their order, so that the rows count as sorted.
-        factors = [pd.factorize(level) for level in (times.repeat(len(labels)), *levels)]
-        codes, values = zip(*factors, strict=True)
-        table.index = pd.MultiIndex(values, codes, names=["time", *labels.names])
-        return table
 
     def contrast(self, forecaster: Forecaster) -> Contrast:
         with WarnOnce():
@@ -94,6 +84,25 @@ class FunctionOfMeans:
         moved[j] = moved[j] + 1j * _STEP * np.eye(count)[:, None]
         slopes = np.concatenate(self.sides(moved), axis=-1).imag / _STEP
         return np.moveaxis(np.where(np.isfinite(slopes), slopes, 0.0), 0, -1)
+
+
+def tabulate_means(
+    functions: Sequence[FunctionOfMeans],
+    uncertainty: Uncertainty[Any],
+    labels: pd.Index,
+    alpha: float,
+) -> pd.DataFrame:
+    """The columns of a comparison, by each function's times and then by the quantities' labels."""
+    tables = [uncertainty.comparison(function, alpha) for function in functions]
+    times = np.concatenate([table.index.get_level_values("time") for table in tables])
+    count = len(times) // len(labels)
+    levels = [np.tile(labels.get_level_values(j), count) for j in range(labels.nlevels)]
+    # The levels keep their order, so that the rows count as sorted.
+    codes, values = zip(*map(pd.factorize, [times, *levels]), strict=True)
+    index = pd.MultiIndex(values, codes, names=["time", *labels.names])
+    return with_notes(
+        pd.DataFrame(np.vstack(tables), index, tables[0].columns), notes_of(tables[0])
+    )
 
 
 def _contrasts(slopes: Floats, first: Floats, second: Floats) -> Floats:

@@ -13,7 +13,7 @@ from semicompreg._states import INCIDENCES
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
 from semicompreg.counterfactual._jobs import split_job
-from semicompreg.counterfactual._means import FunctionOfMeans
+from semicompreg.counterfactual._means import FunctionOfMeans, tabulate_means
 from semicompreg.counterfactual._plots import EstimandPanel
 from semicompreg.counterfactual._setting import ComparedArms, EstimandSetting
 from semicompreg.counterfactual._stated import (
@@ -66,9 +66,8 @@ def separable_effects(
         for of_illness, of_death in ((treated, treated), mixed, (reference, reference))
     ]
     labels = pd.MultiIndex.from_product([_EVENTS, _EFFECTS], names=["event", "effect"])
-    both = FunctionOfMeans(jobs, setting.weights, risks).table(
-        setting.uncertainty, labels, setting.alpha
-    )
+    function = FunctionOfMeans(jobs, setting.weights, risks)
+    both = tabulate_means([function], setting.uncertainty, labels, setting.alpha)
     (other,) = set(_EVENTS) - {event}
     tables = {name: rows_of(both, "event", name) for name in (event, other)}
 

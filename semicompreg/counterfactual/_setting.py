@@ -21,7 +21,7 @@ from semicompreg.reporting._captions import Captions
 from semicompreg.summaries._presentation import Presentation
 from semicompreg.uncertainty._base import Uncertainty
 
-#: The correlations that stand for their whole range. An effect is all but linear between them.
+#: The correlations that stand for their whole range. An effect bends little between them.
 WHOLE_RANGE = (0.0, 0.5, 1.0)
 _MOST_CORRELATIONS = 21
 _MOST_ARMS = 12

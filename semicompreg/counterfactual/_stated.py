@@ -142,8 +142,8 @@ class StatedEstimates(StatedFrame):
     ) -> Self:
         stated = cls(table.copy())
         stated.attrs = dict(table.attrs)
-        stated._statement, stated._captions, stated._alpha = statement, captions, alpha
-        object.__setattr__(stated, "_panels", panels)
+        stated._statement, stated._panels = statement, panels
+        stated._captions, stated._alpha = captions, alpha
         return stated
 
     @property

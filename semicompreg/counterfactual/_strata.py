@@ -4,7 +4,8 @@ A risk within a stratum is the standardised chance of the event and the stratum,
 stratum. So each person counts by their chance of belonging to it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -15,7 +16,7 @@ from semicompreg._states import DEAD_AFTER_ILLNESS, DEAD_WITHOUT_ILLNESS, HEALTH
 from semicompreg._util._types import ArrayLike, Floats
 from semicompreg.counterfactual._both_arms import ArmOutcome, JointOutcomes
 from semicompreg.counterfactual._jobs import job_under_each
-from semicompreg.counterfactual._means import FunctionOfMeans, among, rescaled
+from semicompreg.counterfactual._means import FunctionOfMeans, among, rescaled, tabulate_means
 from semicompreg.counterfactual._plots import EstimandPanel
 from semicompreg.counterfactual._setting import ComparedArms, EstimandSetting, read_correlations
 from semicompreg.counterfactual._stated import (
@@ -27,7 +28,7 @@ from semicompreg.counterfactual._stated import (
 )
 from semicompreg.counterfactual._wording import EstimandWords
 from semicompreg.data.frames._time_unit import in_time_unit
-from semicompreg.uncertainty._forecaster import JobMaker, Scenarios
+from semicompreg.uncertainty._forecaster import Scenarios
 
 _ALIVE, _ALIVE_AND_ILL = ArmOutcome((HEALTHY, ILL)), ArmOutcome((ILL,))
 _OF_SURVIVORS = {
@@ -52,12 +53,28 @@ _EFFECTS = {
     ("always_ill", "death"): ArmOutcome((DEAD_AFTER_ILLNESS,)),
     ("never_ill", "death"): ArmOutcome((DEAD_WITHOUT_ILLNESS,)),
 }
+#: The times in one job. It has many columns, each with a slope in every parameter of both arms, and
+#: a Cox baseline has hundreds.
+_TIMES, _TIMES_OF_STEPS = 25, 5
 _RANGE = "The differences over these correlations, with the outermost limits"
 
 
-def _joint_job(setting: EstimandSetting, arms: ComparedArms, outcomes: JointOutcomes) -> JobMaker:
-    request = setting.request("state_probabilities")
-    return job_under_each(arms.settings, outcomes.question, setting.exog, request)
+def _tabulate(
+    setting: EstimandSetting,
+    arms: ComparedArms,
+    outcomes: JointOutcomes,
+    risks: Callable[[Floats, Sequence[Floats]], tuple[Floats, Floats]],
+    labels: pd.Index,
+) -> pd.DataFrame:
+    """``risks`` takes some times, and the means of the outcomes at those."""
+    size = _TIMES_OF_STEPS if setting.fitter.spec.has_jumps else _TIMES
+    functions = []
+    for first in range(0, len(setting.times), size):
+        times = setting.times[first : first + size]
+        request = setting.request("state_probabilities") | {"times": times}
+        job = job_under_each(arms.settings, outcomes.question, setting.exog, request)
+        functions.append(FunctionOfMeans([job], setting.weights, partial(risks, times)))
+    return tabulate_means(functions, setting.uncertainty, labels, setting.alpha)
 
 
 def survivor_effect(
@@ -68,7 +85,7 @@ def survivor_effect(
         _OF_SURVIVORS, correlations, fitter.spec.distribution, fitter.structure.last_time
     )
 
-    def risks(means: Sequence[Floats]) -> tuple[Floats, Floats]:
+    def risks(times: Floats, means: Sequence[Floats]) -> tuple[Floats, Floats]:
         chances = outcomes.by_name(means[0])
         stratum = chances["stratum"]
         first = [among(chances["if treated"], stratum), stratum]
@@ -78,8 +95,7 @@ def survivor_effect(
     labels = pd.MultiIndex.from_product(
         [["effect", "share"], correlations], names=["part", "correlation"]
     )
-    function = FunctionOfMeans([_joint_job(setting, arms, outcomes)], setting.weights, risks)
-    both = function.table(setting.uncertainty, labels, setting.alpha)
+    both = _tabulate(setting, arms, outcomes, risks, labels)
     table = rows_of(both, "part", "effect")
     total = Scenarios(
         *arms.settings, setting.exog, setting.request("cumulative_incidence"), setting.weights
@@ -105,7 +121,7 @@ def survivor_effect(
         beside=beside,
     )
     panels = [
-        EstimandPanel(f"{words.illness}, in those alive in both arms", table),
+        EstimandPanel(f"{words.illness}, in the always alive", table),
         EstimandPanel(f"{words.death}, in everyone", deaths),
     ]
     return StatedEstimates._of(table, statement, panels, setting.captions, setting.alpha)
@@ -145,15 +161,14 @@ def principal_strata(
     outcomes = JointOutcomes(
         pairs, correlations, fitter.spec.distribution, fitter.structure.last_time, horizon=end
     )
-    at_the_horizon = (setting.times == end)[:, None]
 
-    def risks(means: Sequence[Floats]) -> tuple[Floats, Floats]:
+    def risks(times: Floats, means: Sequence[Floats]) -> tuple[Floats, Floats]:
         chances = outcomes.by_name(means[0])
 
         def risk(stratum: str, event: str, arm: str) -> Floats:
             value = among(chances[f"{stratum} {event} {arm}"], chances[stratum])
             if event == "illness":  # which is certain by then, and not merely to within rounding
-                return np.where(at_the_horizon, 1 + 0 * value, value)
+                return np.where(times[:, None] == end, 1 + 0 * value, value)
             return value
 
         first = [risk(*effect, "if treated") for effect in _EFFECTS]
@@ -167,8 +182,7 @@ def principal_strata(
         [(*row, rho) for row in rows for rho in correlations],
         names=["stratum", "quantity", "correlation"],
     )
-    function = FunctionOfMeans([_joint_job(setting, arms, outcomes)], setting.weights, risks)
-    both = function.table(setting.uncertainty, labels, setting.alpha)
+    both = _tabulate(setting, arms, outcomes, risks, labels)
     table = both[both.index.get_level_values("quantity") != "share"]
     table.index = table.index.remove_unused_levels()
     shares = rows_of(both.iloc[: len(labels)], "quantity", "share").droplevel("time")
