@@ -1,8 +1,8 @@
 """How often the 95% intervals of the estimands that come from a fit cover.
 
-Each trial has Weibull hazards, a gamma frailty, and a strong risk score that changes the treatment's
-effect, so that the sampling of the subjects matters. The true values are counts in lives that are
-drawn under both arms.
+Each trial has Weibull hazards, a gamma frailty, and a strong risk score that changes the
+treatment's effect, so that the sampling of the subjects matters. The true values are counts in
+lives that are drawn under both arms.
 """
 
 import argparse
