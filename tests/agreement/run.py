@@ -8,7 +8,17 @@ import numpy as np
 
 import semicompreg as sc
 
-from . import counterfactual, counts, direct, joint_model, life_tables, lifetimes, routes, tables, treatment
+from . import (
+    counterfactual,
+    counts,
+    direct,
+    joint_model,
+    life_tables,
+    lifetimes,
+    routes,
+    tables,
+    treatment,
+)
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
 from .ledger import IDENTITY, MISS, Ledger
 from .risks import RiskStudy

@@ -59,9 +59,7 @@ def test_the_survivors_effect_has_its_closed_form(constant_rates):
     np.testing.assert_allclose(result.beside["shares"].estimate, ALIVE, atol=1e-7)
     np.testing.assert_allclose(result.beside["death"].difference, -0.08208217234, atol=1e-7)
     span = result.beside["range"].loc[5]
-    np.testing.assert_allclose(
-        [span.lowest, span.highest], [-0.11910377, -0.11239847], atol=1e-7
-    )
+    np.testing.assert_allclose([span.lowest, span.highest], [-0.11910377, -0.11239847], atol=1e-7)
     assert span.ci_lower == result.difference_lower.min()
     assert span.ci_upper == result.difference_upper.max()
 
