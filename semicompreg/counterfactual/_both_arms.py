@@ -59,6 +59,9 @@ class JointOutcomes(NamedTuple):
 
 
 class _JointQuestion(FurtherQuestion):
+    # The rule of the frailties has an error of about this, however small the probability.
+    negligible = 1e-7
+
     def __init__(self, outcomes: JointOutcomes, ask: Ask, request: Request) -> None:
         times = np.asarray(request.times, dtype=float)
         if outcomes.horizon is not None:

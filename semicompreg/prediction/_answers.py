@@ -78,12 +78,12 @@ class Answers:
             total = total + np.tensordot(shares[part], few.gradient(self._solved_slopes(part)), 1)
         return total
 
-    def _interpolated_sum(self, rows: Ints, shares: Floats) -> tuple[Floats, Ints]:
+    def _interpolated_sum(self, rows: Ints, shares: Floats, slack: int = 5) -> tuple[Floats, Ints]:
         """Some rows' part in the gradient of a mean, and the rows that are left to be solved.
 
-        The rows' errors largely cancel, so each may be larger than in its own gradient.
+        The rows' errors largely cancel, so each may be ``slack`` times that in its own gradient.
         """
-        share = 5 * self._arithmetic.slope_tolerance
+        share = slack * self._arithmetic.slope_tolerance
         accuracy = Accuracy(remoteness=0.4 * share, allowed=partial(_allowed_in_a_mean, share))
         slopes = self._interpolation_of_slopes(accuracy)
         total, mean_slopes, of_last = np.zeros(1), np.zeros(1), np.zeros(1)
@@ -101,6 +101,8 @@ class Answers:
         # Where some rows are missed, the mean may still be one that the last landmarks hardly move.
         allowed = _allowed_in_slopes(self._arithmetic.slope_tolerance / 2, mean_slopes)
         if not (slopes.is_accurate(mean_slopes[None])[0] or (np.abs(of_last) <= allowed).all()):
+            if slack > 1:  # a near miss, for which more landmarks cost far less than every row
+                return self._interpolated_sum(rows, shares, slack=1)
             return np.zeros(1), rows
         return total, np.concatenate(left)
 
