@@ -29,7 +29,11 @@ from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.recurrent._fitter import RecurrentFitter
 from semicompreg.models.recurrent._predictions import RecurrentPredictions
-from semicompreg.models.recurrent._preparation import RecurrentOptions, prepare_fitter
+from semicompreg.models.recurrent._preparation import (
+    RecurrentOptions,
+    check_chosen_clock,
+    prepare_fitter,
+)
 from semicompreg.models.recurrent._results import RecurrentEventsResults
 from semicompreg.models.recurrent._structure import RecurrentStructure
 
@@ -59,7 +63,8 @@ class RecurrentEvents(HazardModel[RecurrentEventsResults, Never]):
     clock : {"auto", "markov", "semi-markov"}
         Whether the events' time counts from the origin, or is gap time: that since follow-up
         resumed after the last event. With a frailty, "auto" takes the one with the lower AIC.
-        Without one, or with late entry, it is "markov". Death always counts from the origin.
+        Without one, or with late entry, it is "markov". It never takes gap time if most of those
+        times are recorded as 0, and asks instead. Death always counts from the origin.
     frailty_at : {"origin", "entry"}
         Where the frailty has its stated distribution. With "origin", a subject who enters late is
         known to have lived until then, at their first covariates, and their earlier events are
@@ -115,7 +120,9 @@ class RecurrentEvents(HazardModel[RecurrentEventsResults, Never]):
             )
 
         if clock == "auto":
-            super().__init__(choose_with_reserve(build, baseline))
+            fitter = choose_with_reserve(build, baseline)
+            check_chosen_clock(fitter.structure)
+            super().__init__(fitter)
         else:
             super().__init__(prepare_fitter(endog, exog, options, baseline, clock))
 

@@ -1,9 +1,11 @@
 """The predictions of a model of recurrent events."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from semicompreg._compatibility import Feature
 from semicompreg._util._types import Floats, Frame
@@ -21,6 +23,21 @@ from semicompreg.prediction._ratio_job import RatioJob
 from semicompreg.prediction._request import USUAL_QUANTITY, Request
 
 
+class _WholeNumbers(tuple[float, ...]):
+    """Past events from an array or a Series, which may be meant as a count for each row."""
+
+
+def _read_past(past: Any, time_unit: str | None) -> Any:
+    """One person's times as a tuple. Anything else is a count, or is given row by row."""
+    if not isinstance(past, np.ndarray | pd.Series | pd.Index):
+        return tuple(in_time_unit(past, "past_events", time_unit)) if np.ndim(past) else past
+    if not past.ndim or (past.dtype == object and any(map(np.ndim, past))):
+        return past
+    times = tuple(in_time_unit(past, "past_events", time_unit))
+    is_whole = all(isinstance(value, Real) and value % 1 == 0 for value in past)
+    return _WholeNumbers(times) if is_whole else times
+
+
 class RecurrentPredictions(HazardPredictions):
     def read(self, asked: Mapping[str, Any]) -> Request:
         """A person's past events are the ``state`` that they start from."""
@@ -30,9 +47,7 @@ class RecurrentPredictions(HazardPredictions):
                 "A prediction of recurrent events is for someone alive, and takes no state= or "
                 "onset=. Give their events so far as past_events=."
             )
-        past = asked.pop("past_events", None)
-        if np.ndim(past):
-            past = tuple(in_time_unit(past, "past_events", self.fitter.spec.time_unit))
+        past = _read_past(asked.pop("past_events", None), self.fitter.spec.time_unit)
         estimand = recurrent_estimand(asked.get("which", USUAL_QUANTITY))
         request = super().read(asked | {"state": past, "which": estimand})
         if request.lifetime_options:
@@ -48,6 +63,12 @@ class RecurrentPredictions(HazardPredictions):
         steps: FittedSteps = None,
     ) -> Job:
         job = super().job(working, exog, request, changes, steps)
+        past = request.state
+        if isinstance(past, _WholeNumbers) and len(past) == len(job.population.index):
+            raise ValueError(
+                "past_events= has a whole number for each row, so it could be each row's count or "
+                "one person's times. Give counts as the name of a column, or times as a list."
+            )
         if isinstance(request.estimand, WhileAliveRate):
             return RatioJob.of(job, request.estimand.name)
         return job

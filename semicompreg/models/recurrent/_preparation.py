@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._compatibility import Feature, check_together, in_use
-from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._exceptions import DataError, DataWarning, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, Floats, FrailtyAt, FrailtyName, Frame, Ints, Saved
 from semicompreg.continuous._compound_action import choose_action
@@ -32,6 +32,8 @@ from semicompreg.models.recurrent._transitions import ROUTES
 
 #: Gaps matter to a frailty once they would hold this share of the deaths that were seen.
 _LONG_GAPS = 0.1
+#: So few events at the time of the one before say nothing of how coarse the unit is.
+_FEW_TIES = 20
 
 
 class RecurrentOptions(NamedTuple):
@@ -99,11 +101,30 @@ def prepare_fitter(
         gaps=int(np.count_nonzero(gaps)),
         has_gaps_at_events=at_events,
         counters=_counters(sample, order),
+        has_unseen_gap_times=_are_mostly_tied(sample, response),
     )
     action = choose_action(options.loadings, subject_frailty=None)
     fitter = RecurrentFitter.place(sample, source, structure, action, baseline)
     fitter.note_roles(response._names)
     return fitter
+
+
+def _are_mostly_tied(sample: SpellSample, response: Recurrent) -> bool:
+    """Whether over half of the events that follow another were recorded at the same time as it."""
+    recorded = response._histories.take(sample.rows)
+    is_later = ends_in_event(sample.histories) & (sample.histories.since > 0)
+    tied = sample.counts @ (is_later & (recorded.exit == recorded.entry))
+    return bool(tied > max(sample.counts @ is_later / 2, _FEW_TIES))
+
+
+def check_chosen_clock(structure: RecurrentStructure) -> None:
+    """Times that we placed within a unit can make gap time fit better, whichever clock is true."""
+    if structure.gap_time and structure.has_unseen_gap_times:
+        raise DataError(
+            "clock='auto' cannot choose, since most later events are recorded at the same time as "
+            "the one before, so the times between them are not known. Give clock='markov', which "
+            "needs only the unit that each is in, or use finer times."
+        )
 
 
 def _gap_before(sample: SpellSample, order: Ints) -> Floats:

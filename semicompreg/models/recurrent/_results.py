@@ -85,8 +85,9 @@ class RecurrentEventsResults(HazardResults["RecurrentEvents"]):
             The person's events by `start`: their number, or a list of their times. Gap time needs
             the times, with ``[]`` for none. By default they are unknown.
         entry : float, optional
-            When the count of `past_events` began; by default at 0. With ``frailty_at="entry"`` the
-            frailty has its stated distribution then, and it is by default `start`.
+            When the count of `past_events` began; by default at 0, unless no one was followed from
+            about then. With ``frailty_at="entry"`` the frailty has its stated distribution then,
+            and it is by default `start`.
         frailty, relative, path
             As in ``MultiStateResults.predict``.
 

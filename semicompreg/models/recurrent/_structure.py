@@ -58,6 +58,8 @@ class RecurrentStructure(Structure):
     has_gaps_at_events: bool
     #: The variables that only say how many events there have been.
     counters: list[str] = field(default_factory=list)
+    #: Whether most times between events are recorded as 0, as they are in a very coarse unit.
+    has_unseen_gap_times: bool = False
 
     shown = ("frailty", "frailty_at", "clock")
     sample_type = RecurrentSample

@@ -23,7 +23,7 @@ from semicompreg.reporting._captions import RiskSet
 
 QUANTITIES = ["events", "alive", "time_alive", "while_alive_rate"]
 #: A count has no estimate if no one was at risk for more than this share of the time alive.
-_UNWATCHED = 0.02
+UNWATCHED = 0.02
 
 
 class CountCurves:
@@ -87,7 +87,7 @@ class CountCurves:
         totals = np.cumsum(lengths)
         lived = self._time_alive(times)
         unwatched = np.interp(lived, edges.ravel(), np.ravel([totals - lengths, totals], "F"))
-        return unwatched > _UNWATCHED * lived
+        return unwatched > UNWATCHED * lived
 
     @property
     def watched_from(self) -> float:

@@ -240,3 +240,20 @@ def test_what_needs_a_likelihood_or_a_risk_is_refused():
         fit.assess(times=12)
     with pytest.raises(ValueError, match="do not go with GhoshLin"):
         sc.cross_validate(sc.GhoshLin, f"{RESPONSE} ~ size", BLADDER, times=12, id="id")
+
+
+def test_there_is_no_mean_from_before_anyone_entered():
+    aged = UNTIED.assign(start=UNTIED.start + 50, stop=UNTIED.stop + 50)
+    fit = fit_of(TERMS, aged)
+    for rows, average in (AT_0, False), (None, True):
+        with pytest.warns(sc.ExtrapolationWarning, match="before 50"):
+            found = fit.get_prediction(rows, [0, 62.5], average=average).predicted
+        assert_allclose(found.events, [0, np.nan])
+    fit = fit_of(TERMS, aged, start=50)
+    assert_allclose(fit.predict(AT_0, [62.5, 86.5]).events, [0.4594367301, 1.216557125], 1e-6)
+    # Saving rounds this first entry up to 51.
+    fit = fit_of(TERMS, aged.assign(start=aged.start + 0.6, stop=aged.stop + 0.6), start=50.6)
+    file = io.BytesIO()
+    fit.save(file, remove_data=True)
+    file.seek(0)
+    assert np.isfinite(sc.load(file).predict(AT_0, [50.7, 62.5]).events).all()

@@ -350,3 +350,14 @@ class TestFits:
     def test_refusals(self, usual, call):
         with pytest.raises(ValueError, match="does not go with a model of recurrent events"):
             call(usual)
+
+
+def test_gap_time_is_not_chosen_where_most_gaps_are_recorded_as_0():
+    exact = recurrences(250, params=TRUTH | {"event.log_kappa": 1.2, "event.log_alpha": 0.0})
+    yearly = exact.assign(start=np.ceil(exact.start), stop=np.ceil(exact.stop))
+    with expected_warnings():
+        with pytest.raises(sc.DataError, match="Give clock='markov'"):
+            build(yearly, clock="auto", baseline="smooth")
+        fit = build(yearly, baseline="smooth").fit()
+    right = build(exact, baseline="smooth").fit()
+    assert abs(fit.params["log_theta"] - right.params["log_theta"]) < right.bse["log_theta"]

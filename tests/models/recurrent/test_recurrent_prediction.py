@@ -228,3 +228,35 @@ def test_events_that_were_counted_from_a_late_entry():
 def test_an_unclear_past_is_refused(clock, asked, message):
     with pytest.raises(ValueError, match=message):
         fitted(clock=clock).predict(PERSON, [4], **asked)
+
+
+@pytest.mark.parametrize("given", [pd.Series, np.array])
+def test_a_count_for_each_row_is_not_read_as_one_persons_times(given):
+    fit, people = fitted(), pd.DataFrame(PERSON | {"now": [2.0, 2.0, 3.0]})
+    with pytest.raises(ValueError, match="each row's count or one person's times"):
+        fit.predict(people, 4, start=people.now, past_events=given([0, 2, 1]))
+    for times, count in ([1, 2], 2), ([0.5, 1, 2], 3):
+        found = fit.predict(people, 4, start="now", past_events=given(times))
+        pd.testing.assert_frame_equal(found, fit.predict(people, 4, start="now", past_events=count))
+
+
+def test_a_series_of_lists_is_each_rows_own_past():
+    fit = fitted(clock="semi-markov")
+    people = pd.DataFrame(PERSON | {"past": [[0.5], [], [0.1, 1.9]]})
+    found = fit.predict(people, 4, start=2, past_events=people.past)
+    pd.testing.assert_frame_equal(found, fit.predict(people, 4, start=2, past_events="past"))
+
+
+@pytest.mark.parametrize("of_events", ["exponential", "cox"])
+def test_on_the_scale_of_age_a_count_needs_its_beginning(of_events):
+    baseline = {"event": of_events, "death": "cox"}
+    aged = DATA.assign(start=DATA.start + 50, stop=DATA.stop + 50)
+    fit = build(aged, "1", baseline=baseline).fit()
+    asked = {"times": 54, "start": 52, "past_events": 2}
+    with pytest.raises(ValueError, match=r"needs entry=.*before 50"):
+        fit.predict(**asked)
+    with pytest.warns(sc.ExtrapolationWarning, match="counts from entry=0"):
+        fit.predict(**asked, entry=0)
+    found = fit.predict(**asked, entry=50).events.item()
+    right = build(right="1", baseline=baseline).fit().predict(times=4, start=2, past_events=2)
+    assert found == pytest.approx(right.events.item(), rel=1e-4)

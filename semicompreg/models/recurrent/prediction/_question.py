@@ -10,7 +10,7 @@ from semicompreg._compatibility import Feature
 from semicompreg._util._types import Floats
 from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.recurrent._transitions import OF_DEATH, recurrent_graph
+from semicompreg.models.recurrent._transitions import OF_DEATH, OF_EVENTS, recurrent_graph
 from semicompreg.models.recurrent.prediction._history import EventHistory
 from semicompreg.models.recurrent.prediction._solver import RecurrentSolver
 from semicompreg.prediction._curves import Curve
@@ -19,6 +19,7 @@ from semicompreg.prediction._question import Question, read_times_asked
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request, read_frailty, read_time
 from semicompreg.prediction.graph._extrapolation import (
+    MARGIN,
     extrapolations_in_range,
     extrapolations_of_rates,
     warn_of_extrapolation,
@@ -81,6 +82,7 @@ class RecurrentQuestion(Question):
         if uses_history and not gap_time:
             spec.check_allows(Feature.OF_HISTORY)
         self._history = self._read_history(request, gap_time, from_origin)
+        self._check_count_began_in_data(request, reach[OF_EVENTS])
         if self.is_quick and spec.distribution is not None and self._history.frailty is None:
             raise ValueError(
                 "With a frailty, hazards are given at one value of it. Pass frailty=1.0."
@@ -118,6 +120,22 @@ class RecurrentQuestion(Question):
             gaps=np.diff([0.0, *([] if times is None else times), start]) if gap_time else None,
             frailty=read_frailty(request.frailty),
         )
+
+    def _check_count_began_in_data(self, request: Request, reach: Reach) -> None:
+        """Past events tell of the frailty only against the number expected over the same time."""
+        history, window = self._history, self._spec.transitions[OF_EVENTS].window
+        if history.n_events is None or history.gaps is not None or history.frailty is not None:
+            return
+        first = max(window.first, reach.first)
+        if min(first, self.start) - history.counted_since <= MARGIN * (window.last - first):
+            return
+        unseen = f"no one is at risk of {reach.name} before {first:g}"
+        if request.entry is None:
+            raise ValueError(
+                f"past_events= needs entry=, the time at which their count began, since {unseen}."
+            )
+        counted = f"{unseen}, and past_events= counts from entry={history.counted_since:g}"
+        warn_of_extrapolation(iter([counted]))
 
     def solver(self, probes: list[Curve], theta: Any, times: Floats) -> RecurrentSolver:
         return RecurrentSolver(self._history, self._spec.distribution, times=times, probes=probes)
