@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import semicompreg as scr
+from semicompreg.data.rounding._grid import find_grid
 from semicompreg.data.rounding._rough_hazards import ClockedStays, RoughHazards, _Likelihood
 
 RESPONSE = "Surv3(L, Y1, d1, Y2, d2)"
@@ -118,6 +119,14 @@ def test_any_age_at_entry_plus_whole_months_stored_as_years():
     fit = model(stored).fit()
     assert "Times since entry are in whole units of 0.083" in said(fit)
     assert_close(fit, model(data).fit())
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 4, 6])
+@pytest.mark.parametrize("per_year", [4, 12])
+def test_the_unit_is_found_in_years_saved_with_few_decimals(per_year, decimals):
+    whole = np.ceil(np.random.default_rng(0).exponential(40, 1000))
+    grid = find_grid(np.round(whole / per_year, decimals), entry=np.zeros(1000), noise=1e-12)
+    assert grid.unit == pytest.approx(1 / per_year, rel=2e-4)
 
 
 def test_stays_that_were_each_rounded_up(exact, reference):

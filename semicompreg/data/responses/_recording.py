@@ -66,7 +66,10 @@ def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> 
         thinned = values[:: -(-len(values) // MOST_DURATIONS)]
         length = _period(thinned, grid, error, SINGLE_PRECISION_NOISE * times[-1])
         if length:
-            length = length if length > 1.01 * finest else finest
+            # Months that were saved as 0.083, 0.167 and so on have a gap just short of their unit.
+            is_gap_rounded = 0 < grid < finest / 1.5
+            if length < finest * (1 if is_gap_rounded else 1.01):
+                length = finest
             return Unit(length, finest, "half the unit in which durations were recorded")
     if grid or not sets:
         return Unit(finest, finest, "half the smallest gap between recorded times")
