@@ -76,7 +76,8 @@ def _history_columns(
             states_of_rows = states_of_rows.map(lambda one: tuple(one) if np.ndim(one) else one)
         columns["state"] = states_of_rows.to_numpy(object)
     for name in columns.keys() & {"start", "state"}:
-        refuse_rows(pd.isna(columns[name]), population.index, f"{name} is missing", "Fill it in.")
+        label = state if name == "state" and named else name
+        refuse_rows(pd.isna(columns[name]), population.index, f"{label} is missing", "Fill it in.")
     return pd.DataFrame(columns, range(len(population.index)))
 
 

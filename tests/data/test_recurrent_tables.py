@@ -174,9 +174,21 @@ def test_a_response_of_three_columns_says_how_to_write_the_fourth():
     assert rates.events.tolist() == [189, 0]
 
 
-def test_a_list_of_events_without_the_time_after_them_warns_unless_all_die():
-    with pytest.warns(sc.DataWarning, match="Every row ends in an event"):
-        sc.mean_events(RESPONSE, BLADDER.query("event == 1 or death == 1"), id="id")
+@pytest.mark.parametrize("method", [sc.mean_events, sc.rates, sc.RecurrentEvents.from_formula])
+@pytest.mark.parametrize("rows", ["event + death > 0", "event + death > 0 or start == 0"])
+def test_a_list_of_events_without_the_time_after_them_is_refused(method, rows):
+    with pytest.raises(sc.DataError, match="time after their last event seems to be missing"):
+        method(f"{RESPONSE} ~ treatment", BLADDER.query(rows), id="id")
+
+
+def test_follow_up_may_end_at_an_event_by_design_or_by_death():
+    events = BLADDER.query("event + death > 0")
+    last = events.drop_duplicates("id", keep="last").query("death == 0")
+    closed = pd.concat([events, last.assign(start=last.stop, event=0)], ignore_index=True)
+    with pytest.warns(sc.DataWarning, match="no time at risk and no event"):
+        assert sc.rates(RESPONSE, closed, id="id").events.tolist() == [189, 28]
+    first = BLADDER.drop_duplicates("id")
+    assert sc.rates(RESPONSE, first, id="id").events.iloc[0] == first.event.sum()
     all_die = BLADDER.assign(death=~BLADDER.id.duplicated(keep="last"))
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Ints, Mask
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
@@ -15,8 +15,6 @@ from semicompreg.data.responses._spell import SpellRows
 
 #: How a row ends, as the ``target`` of a spell whose ``source`` is always 0.
 NEITHER, EVENT, DEATH, EVENT_AND_DEATH = -1, 0, 1, 2
-#: In fewer rows than this, it may be by chance that no follow-up ends without an event.
-_FEWEST = 20
 
 
 def ends_in_event(rows: SpellRows) -> Mask:
@@ -89,19 +87,3 @@ class Recurrent(Response):
             if not (values == 0).any():
                 blanks, events = int(np.isnan(values).sum()), int((values == 1).sum())
                 refuse_blanks_for_no(name, blanks=blanks, events=events)
-        self._warn_if_only_events()
-
-    def _warn_if_only_events(self) -> None:
-        """Warn of a list of events that lacks the follow-up after them."""
-        rows = self._histories
-        if len(self) < _FEWEST or (rows.target == NEITHER).any():
-            return
-        # Where everyone dies, there is rightly no such follow-up.
-        first_rows = ((rows.entry == 0) & (rows.exit > 0)).sum()
-        if ends_in_death(rows).sum() < max(first_rows, 1):
-            warn(
-                "Every row ends in an event or a death. If the time after each subject's last "
-                "event is missing, or the subjects who had none, every rate and mean is too high. "
-                "recurrent_from_tables adds those rows.",
-                DataWarning,
-            )

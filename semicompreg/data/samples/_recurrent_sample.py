@@ -34,6 +34,8 @@ from semicompreg.data.samples._spell_sample import SpellSample, censored_at_entr
 #: An event leads back to being alive.
 _PAIRS: list[Pair] = [(0, EVENT), (0, DEATH)]
 _AFTER_INCOMPLETE = "an earlier incomplete row, at which a subject's follow-up ends"
+#: Among fewer survivors with events, it may be by chance that follow-up ends at the last of them.
+_FEWEST_SURVIVORS = 20
 
 
 class RecurrentSample(SpellSample):
@@ -100,6 +102,26 @@ class Recurrences(Sequence):
         return replace(rows, since=since).take(np.argsort(self.order))
 
 
+def _check_last_rows(rows: SpellRows, subject: Ints) -> None:
+    """Refuse a list of events that lacks the follow-up after each subject's last one."""
+    events = np.bincount(subject, ends_in_event(rows))
+    ends = np.zeros(len(events))
+    np.maximum.at(ends, subject, rows.exit)
+    goes_on = (rows.exit == ends[subject]) & ~ends_in_event(rows)
+    is_survivor = (events > 0) & (np.bincount(subject, ends_in_death(rows)) == 0)
+    stopped = is_survivor & (np.bincount(subject, goes_on) == 0)
+    survivors = np.count_nonzero(is_survivor)
+    if survivors < _FEWEST_SURVIVORS or stopped.sum() < 0.95 * survivors:
+        return
+    if np.ptp(events[stopped]) > 0:  # Some studies follow each subject up to so many events.
+        raise DataError(
+            f"Follow-up ends at an event for {stopped.sum():,} of the {survivors:,} survivors who "
+            "had any, so the time after their last event seems to be missing. That would make "
+            "every rate too high. Add those rows, as recurrent_from_tables does. If follow-up "
+            "really ended there, give each a last row with start = stop and no event."
+        )
+
+
 @blockwise()
 def prepare_recurrences(
     response: Recurrent,
@@ -138,6 +160,7 @@ def prepare_recurrences(
         raise NoRowsError("No row has an id, and a time at risk or an event.", lost)
     sequence = in_order(placed)
     sequence.check_histories(death=response._names[3])
+    _check_last_rows(rows.take(timed), subject[timed])
     target, joined = rows.target.copy(), np.zeros(len(placed), dtype=bool)
     target[placed], joined[placed] = sequence.joined_endings()
     rows = replace(rows, target=target)
