@@ -11,7 +11,7 @@ from helpers import ROOT, expected_warnings
 import semicompreg
 
 README = ROOT / "README.md"
-PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [README, *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/questions/*.md"))]
 
 
 def test_the_readme_shows_what_its_example_prints(capsys):

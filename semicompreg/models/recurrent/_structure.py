@@ -1,7 +1,7 @@
 """Events that recur until death, observed in start/stop rows."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import numpy as np
@@ -57,9 +57,9 @@ class RecurrentStructure(Structure):
     #: Whether the gaps tend to begin at events, and the user has not said what they are.
     has_gaps_at_events: bool
     #: The variables that only say how many events there have been.
-    counters: list[str] = field(default_factory=list)
+    counters: list[str]
     #: Whether most times between events are recorded as 0, as they are in a very coarse unit.
-    has_unseen_gap_times: bool = False
+    has_unseen_gap_times: bool
 
     shown = ("frailty", "frailty_at", "clock")
     sample_type = RecurrentSample
