@@ -75,20 +75,20 @@ def separable_effects(
     held = setting.captions.labels.setting(
         arms.variable, arms.treated if deaths == "treated" else arms.reference
     )
+    of_illness, of_death = f"the hazard of {words.illness}", f"the hazards of {words.death}"
     parts = {
-        "death": f"the indirect part changes the hazard of {words.illness}, with those of "
-        f"{words.death} as for {held}, and the direct part changes those of {words.death}",
-        "illness": f"the direct part changes the hazard of {words.illness}, with those of "
-        f"{words.death} as for {held}, and the indirect part changes those of {words.death}",
+        "death": f"directly (through {of_death}) and indirectly (through {of_illness})",
+        "illness": f"directly (through {of_illness}) and indirectly (through {of_death})",
     }
+    order = f"The part through {of_illness} is taken with {of_death} as for {held}."
     name = setting.captions.name
-    title = f"The effect on the risk of {name(other)}, of which {parts[other]}"
+    title = f"The effect on the risk of {name(other)}, {parts[other]}"
     statement = EstimandStatement(
         estimand=f"The effect of {words.compared(arms)} on the risk of {name(event)} by each time "
-        f"among {words.people}, of which {parts[event]}.",
+        f"among {words.people}, {parts[event]}.",
         assumptions=[*words.of_a_treatment(arms), *words.of_a_split()],
         beside={other: SideTable(title, tables[other])},
     )
     panels = [EstimandPanel(name(shown), table) for shown, table in tables.items()]
-    table = with_notes(tables[event], notes_of(both))
+    table = with_notes(tables[event], [order, *notes_of(both)])
     return StatedEstimates._of(table, statement, panels, setting.captions, setting.alpha)

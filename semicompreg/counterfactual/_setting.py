@@ -138,6 +138,8 @@ class EstimandSetting:
                 reference = others[0] if len(others) == 1 else levels[0]
             if treated is None:
                 others = [level for level in levels if level != reference]
+                if len(others) == len(levels):
+                    raise ValueError(f"reference must be one of {levels}; got {reference!r}.")
                 if len(others) != 1:
                     raise ValueError(
                         f"{variable} has the values {levels}. Say which to compare with "

@@ -15,7 +15,7 @@ from semicompreg.counterfactual._plots import EstimandPanel, plot_estimand
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._notebook import as_html, without_mathematics
-from semicompreg.reporting._noted import NotedFrame, notes_of
+from semicompreg.reporting._noted import NotedFrame, notes_of, unabridged, with_notes
 
 _WIDTH = 96
 #: The columns of a comparison that are printed beside another table.
@@ -61,7 +61,7 @@ class StatedFrame(NotedFrame):
     def beside(self) -> dict[str, pd.DataFrame]:
         """The tables that are printed with it, by name."""
         tables = self._statement.beside if self._statement else {}
-        return {name: side.table for name, side in tables.items()}
+        return {name: with_notes(side.table, [side.title]) for name, side in tables.items()}
 
     def __repr__(self) -> str:
         if self._statement is None:
@@ -69,7 +69,7 @@ class StatedFrame(NotedFrame):
         parts = [f"{textwrap.fill(self.estimand, _WIDTH)}\n{super().__repr__()}"]
         with pd.option_context("display.precision", 4):
             for side in self._statement.beside.values():
-                parts.append(f"{textwrap.fill(side.title, _WIDTH)}\n{side.in_brief!r}")
+                parts.append(f"{textwrap.fill(side.title, _WIDTH)}\n{unabridged(side.in_brief)}")
         items = [
             textwrap.fill(text, _WIDTH, initial_indent="- ", subsequent_indent="  ")
             for text in self.assumptions

@@ -188,6 +188,8 @@ def _draw_panel(axis: Axes, panel: PlotPanel, title_width: int) -> None:
             axis.set_ylim(min(low, earlier_ylim[0]), max(high, earlier_ylim[1]))
     if panel.categories is None:
         few_ticks(axis)
+        if count > 1 and all(curve.shape == "points" for curve in panel.curves):
+            axis.margins(x=0.12)  # The limits do not allow for the bars' shifts.
     else:
         names, upright = _category_names(panel)
         axis.set_xticks(range(len(names)), names, rotation=90 if upright else 0)

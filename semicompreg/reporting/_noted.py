@@ -2,10 +2,15 @@
 
 import html
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
 from semicompreg.reporting._notebook import without_mathematics
+from semicompreg.reporting._text_frame import escaped_latex
+
+#: pandas' own limit outside a terminal.
+_MOST_COLUMNS = 20
 
 
 class NotedFrame(pd.DataFrame):
@@ -17,13 +22,24 @@ class NotedFrame(pd.DataFrame):
         return NotedFrame if notes_of(self) else pd.DataFrame
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *notes_of(self)])
+        return "\n".join([unabridged(self), *notes_of(self)])
+
+    def to_latex(self, buf: Any = None, **options: Any) -> str | None:
+        """As pandas', but with the labels escaped. It writes the table without the notes."""
+        return escaped_latex(pd.DataFrame(self), buf, options)
 
     def _repr_html_(self) -> str | None:
         table: str | None = super()._repr_html_()
         if table is None or not notes_of(self):
             return table
         return table + without_mathematics(f"<p>{html.escape(' '.join(notes_of(self)))}</p>")
+
+
+def unabridged(frame: pd.DataFrame) -> str:
+    """The frame as text. To fit a terminal, pandas would drop the estimates in the middle."""
+    limit = pd.get_option("display.max_columns")
+    with pd.option_context("display.max_columns", _MOST_COLUMNS if limit == 0 else limit):
+        return repr(pd.DataFrame(frame))
 
 
 def notes_of(frame: pd.DataFrame) -> list[str]:

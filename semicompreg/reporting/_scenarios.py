@@ -10,6 +10,7 @@ from semicompreg._util._exceptions import check_choice
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels, log_limits
+from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._noted import NotedFrame, notes_of
 from semicompreg.reporting._numbers import percent
 from semicompreg.reporting._over_time import Quantities, chosen_quantities, shape_for
@@ -23,6 +24,8 @@ class ScenarioPlot(PlotAccessor):
         quantities: Quantities = None,
         measure: Literal["difference", "ratio"] = "difference",
         *,
+        labels: LabelMap | None = None,
+        time: str | None = None,
         ax: AxesLike = None,
         **pandas_options: Any,
     ) -> Figure:
@@ -33,16 +36,20 @@ class ScenarioPlot(PlotAccessor):
         quantities : label or list of labels, optional
             By default all.
         measure : {"difference", "ratio"}
+        labels : dict, optional
+            Names for the states, such as ``{"ill": "relapse"}``.
+        time : str, optional
+            The label of the time axis.
         ax : Axes or a sequence of them, optional
             One for each quantity, or one for all.
         """
         if pandas_options:
-            if quantities is not None or measure != "difference":
+            if quantities is not None or measure != "difference" or labels or time:
                 raise TypeError(f"plot() got unexpected arguments {sorted(pandas_options)}.")
             return pd.DataFrame(self._parent).plot(ax=ax, **pandas_options)
         check_choice("measure", measure, ["difference", "ratio"])
         frame = self._parent
-        captions = frame._captions
+        captions = frame._captions.relabelled(labels, time)
         is_ratio = measure == "ratio"
         if is_ratio:
             compared = f"{captions.measure} ratio"

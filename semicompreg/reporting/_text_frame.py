@@ -20,25 +20,38 @@ class TextFrame(pd.DataFrame):
         """As pandas', but with the cells and labels escaped, and needing no package by default."""
         frame = pd.DataFrame(self)
         if "escape" not in options:
-            frame = frame.map(_escaped).rename(index=_label, columns=_escaped)
-        options = {"escape": False, "multirow": False, "multicolumn_format": "c", **options}
-        encoding = options.pop("encoding", None) or "utf-8"
-        source = frame.to_latex(**options)
-        if source.startswith(r"\begin{tabular}") and frame.shape[1] > 3:
-            source = compact(source)
-        source = with_definitions(f"{_RULES}%\n{source}")
-        if buf is None:
-            return source
-        if hasattr(buf, "write"):
-            buf.write(source)
-        else:
-            Path(buf).write_text(source, encoding=encoding)
-        return None
+            frame = frame.map(str)
+        return escaped_latex(frame, buf, options)
 
 
-def _escaped(value: object) -> str:
-    return latex(str(value))
+def escaped_latex(frame: pd.DataFrame, buf: Any, options: dict[str, Any]) -> str | None:
+    """What pandas' ``to_latex`` gives, with all text escaped unless ``escape=`` is an option."""
+    options = dict(options)
+    if "escape" not in options:
+        frame = frame.map(_escaped).rename(index=_label, columns=_escaped)
+        frame = frame.rename_axis(index=_escaped, columns=_escaped)
+        if options.get("columns") is not None:
+            options["columns"] = [_escaped(name) for name in options["columns"]]
+        if isinstance(formatters := options.get("formatters"), dict):
+            options["formatters"] = {_escaped(name): each for name, each in formatters.items()}
+    options = {"escape": False, "multirow": False, "multicolumn_format": "c", **options}
+    encoding = options.pop("encoding", None) or "utf-8"
+    source = frame.to_latex(**options)
+    if source.startswith(r"\begin{tabular}") and frame.shape[1] > 3:
+        source = compact(source)
+    source = with_definitions(f"{_RULES}%\n{source}")
+    if buf is None:
+        return source
+    if hasattr(buf, "write"):
+        buf.write(source)
+    else:
+        Path(buf).write_text(source, encoding=encoding)
+    return None
+
+
+def _escaped(value: object) -> object:
+    return latex(value) if isinstance(value, str) else value
 
 
 def _label(value: object) -> str:
-    return latex_label(str(value))
+    return latex_label(f"{value:.10g}" if isinstance(value, float) else str(value))

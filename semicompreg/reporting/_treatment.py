@@ -14,15 +14,18 @@ from semicompreg.reporting._canvas import (
     add_legend,
     canvas,
     colour,
+    legend_width,
     plain,
     text_width,
 )
 from semicompreg.reporting._captions import Captions
+from semicompreg.reporting._noted import with_notes
 from semicompreg.reporting._scenarios import ScenarioComparison, ScenarioPlot
 
 _BINS = 30
 #: The standardised difference that is commonly taken as the limit of balance.
 _BALANCED = 0.1
+_WEIGHTED = "Weighting is by the inverse of each subject's chance of being in their own arm."
 
 
 class EffectDetails(NamedTuple):
@@ -69,7 +72,7 @@ class TreatmentEffect(ScenarioComparison):
     @property
     def with_competing(self) -> pd.DataFrame:
         """These rows together with those of death, or of the competing events."""
-        return self._details.with_competing.copy()
+        return with_notes(self._details.with_competing.copy(), [self.estimand])
 
     @property
     def attributable_fraction(self) -> pd.DataFrame:
@@ -92,22 +95,23 @@ class TreatmentEffect(ScenarioComparison):
         ``largest_share`` is the most that one subject has of the arm's weight, and ``unmatched``
         counts those who are like no one in the other arm.
         """
-        return self._details.overlap.copy()
+        return with_notes(self._details.overlap.copy(), [_WEIGHTED])
 
     @property
     def balance(self) -> pd.DataFrame:
         """Each term's mean in the two arms and its standardised difference, crude and weighted."""
-        return self._details.balance.copy()
+        return with_notes(self._details.balance.copy(), [_WEIGHTED])
 
     @property
     def plot(self) -> ScenarioPlot:
         """``plot(quantities=None, measure="difference" or "ratio", ax=None)`` gives a figure."""
-        shown = ScenarioComparison._of(self.with_competing, self._captions, self._alpha)
+        shown = ScenarioComparison._of(self._details.with_competing, self._captions, self._alpha)
         return ScenarioPlot(shown)
 
     def plot_overlap(self, *, ax: AxesLike = None) -> Figure:
         """The chance of being treated in each arm: the treated above the line, the others below."""
-        figure, (axis,) = canvas(ax, 1, (6.0, 3.4))
+        width = 4.6 + legend_width(_arm_labels(self._details))
+        figure, (axis,) = canvas(ax, 1, (width, 3.4))
         _draw_overlap(axis, self._details)
         return figure
 
@@ -130,6 +134,11 @@ class TreatmentEffect(ScenarioComparison):
         return figure
 
 
+def _arm_labels(details: EffectDetails) -> list[str]:
+    arms = details.overlap.index
+    return [plain(f"{arms.name} = {arm}", 40) for arm in arms]
+
+
 def _draw_overlap(axis: Axes, details: EffectDetails) -> None:
     score = details.propensity.to_numpy()
     margin = max(0.02 * np.ptp(score), 0.01 * score.min())
@@ -145,9 +154,9 @@ def _draw_overlap(axis: Axes, details: EffectDetails) -> None:
             step="post",
             color=colour(1 - arm),
             linewidth=0,
-            label=plain(f"{treatment} = {arms[arm]}"),
+            label=_arm_labels(details)[arm],
         )
     axis.axhline(0, color=GREY, linewidth=0.8)
     axis.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):g}%")
-    axis.set(xlabel=plain(f"Chance of {treatment} = {arms[1]}"), ylabel="Share of the arm")
+    axis.set(xlabel=plain(f"Chance of {treatment} = {arms[1]}", 50), ylabel="Share of the arm")
     add_legend([axis])

@@ -8,7 +8,13 @@ import pandas as pd
 
 from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._states import EVENT_FREE
-from semicompreg._util._exceptions import ExtrapolationWarning, check_alpha, check_choice, warn
+from semicompreg._util._exceptions import (
+    DataWarning,
+    ExtrapolationWarning,
+    check_alpha,
+    check_choice,
+    warn,
+)
 from semicompreg._util._progress import showing_progress
 from semicompreg._util._types import Column, EngineName, Floats, Frame, Missing, Subset, Times
 from semicompreg.assessment._censoring import Censoring, read_censoring
@@ -160,6 +166,7 @@ def treatment_effect(
         alpha=alpha,
     )
     cautions += _warn_of_unknown(estimator.unknown)
+    cautions += _warn_if_too_early(grid, cohort)
 
     effects, captions = tables.effects(), wording.effect_captions(cohort, which)
     cautions += wording.out_of_range(_rows_of(effects, shown), as_duration)
@@ -222,6 +229,20 @@ def _read_event(event: Hashable, reported: ReportedSums, cohort: TreatedCohort) 
 
 def _rows_of(table: pd.DataFrame, quantities: Sequence[Hashable]) -> pd.DataFrame:
     return table[[name in quantities for name in table.index.get_level_values("quantity")]]
+
+
+def _warn_if_too_early(grid: Floats, cohort: TreatedCohort) -> list[str]:
+    """Years given for data in days would otherwise show, with certainty, no effect."""
+    exits = cohort.first_events
+    first = exits.time[exits.has_event].min(initial=np.inf)
+    if not 0 < grid.max() < first < np.inf:
+        return []
+    note = (
+        f"No event had happened by {grid.max():g}, so there is nothing to compare. The first is "
+        f"at {first:g}. Check the unit of times=."
+    )
+    warn(note, DataWarning)
+    return [note]
 
 
 def _warn_of_unknown(unknown: dict[str, list[float]]) -> list[str]:

@@ -271,6 +271,7 @@ def test_the_reference_is_the_models():
         ("survivor_effect", {"treatment": {"z": 1}}, "name of one of the model's variables"),
         ("survivor_effect", {"treatment": "g"}, "Say which to compare with 'a', as treated="),
         ("survivor_effect", {"treatment": "g", "treated": "d"}, "'d'"),
+        ("survivor_effect", {"reference": 2}, "reference must be one of .*got 2"),
         ("survivor_effect", {"treated": 1, "reference": 1}, "both 1"),
         ("survivor_effect", {"treated": [0, 1]}, "one value of z"),
         ("survivor_effect", {"times": None}, "times= is required"),
@@ -321,6 +322,22 @@ def test_death_and_the_assumptions_stay_in_sight():
     assert "&lt;b&gt;relapse" in page and "<b>" not in page and "in everyone" in page
     assert "on the risk of death" in repr(ask(fit, "separable_effects", event="illness"))
     assert len(pd.concat([result, ask(fit, "survivor_effect", times=4)])) == 6
+
+
+def test_separable_effects_are_shown_whole(fit, monkeypatch):
+    result = ask(fit, "separable_effects", times=[1, 3], deaths="reference")
+    monkeypatch.setenv("COLUMNS", "60")
+    with pd.option_context("display.max_columns", 0):
+        assert repr(result).split().count("difference") == 2
+    assert "directly (through the hazards of death) and" in result.estimand
+    assert "with the hazards of death as for z = 0." in repr(result)
+    figure = result.plot()
+    figure.canvas.draw()
+    axis = figure.axes[0]
+    leftmost = axis.lines[0].get_transform().transform(axis.lines[0].get_xydata())[0, 0]
+    assert leftmost - axis.get_window_extent().x0 > 5 * figure.dpi / 72
+    pytest.importorskip("jinja2")
+    assert r"difference\_se" in result.beside["illness"].to_latex()
 
 
 def test_the_plots_show_the_range_and_death(fit):

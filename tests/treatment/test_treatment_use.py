@@ -1,6 +1,7 @@
 """What treatment_effect reads, refuses, says and draws."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,7 @@ def test_the_model_of_the_treatment_has_every_confounder(rows, usual, right):
 @pytest.mark.parametrize("option", ["treatment_model", "censoring_model"])
 def test_a_gap_in_any_model_leaves_the_row_out_of_all(rows, option):
     data = rows.assign(v=np.cos(rows.x).mask(rows.index < 3))
-    with pytest.warns(sc.DataWarning, match="3 rows.*missing values: v"):
+    with pytest.warns(sc.DataWarning, match="3 rows.*missing values: v.*under 1% of"):
         found = effect(data, **{option: "x + v"})
     np.testing.assert_allclose(found, effect(data.dropna(), **{option: "x + v"}))
     assert "Left out 3 rows" in repr(found)
@@ -94,6 +95,37 @@ def test_it_says_what_it_estimates_and_assumes(rows, usual):
     assert "nothing but x, z affects both" in repr(usual)
     assert "as in a trial" in repr(effect(rows, method="ipw", treatment_model="1"))
     assert repr(pickle.loads(pickle.dumps(usual)).balance) == repr(usual.balance)
+
+
+def test_a_terminal_shows_every_column(usual, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with pd.option_context("display.max_columns", 0):
+        for table in (usual, usual.round(3), usual.balance, usual.overlap, usual.with_competing):
+            assert set(table.columns) <= set(repr(table).split())
+
+
+def test_labels_stay_text_in_latex_and_fit_the_plots(rows):
+    pytest.importorskip("jinja2")
+    arms = np.where(rows.arm, "tamoxifen at $20_mg$, 5% of the usual dose", "none & care")
+    found = effect(rows.assign(the_arm=arms), treatment="the_arm", event="illness")
+    for table in (found, found.round(2), found.overlap, found.balance, found.with_competing):
+        assert not re.search(r"(?<!\\)[_$]", table.to_latex())
+    assert r"none \& care" in found.overlap.to_latex()
+    source = found.to_latex(columns=["difference_se"], float_format="%.3f")
+    assert f"4 & illness & {found.difference_se.item():.3f} " in source
+    assert "small" in found.to_latex(formatters={"difference_se": lambda _: "small"})
+    figure = found.plot_overlap()
+    figure.canvas.draw()
+    assert figure.axes[0].get_window_extent().width > 3 * figure.dpi
+    illness, _ = found.plot(labels={"ill": "relapse"}, time="years").axes
+    assert (illness.get_title(), illness.get_xlabel()) == ("relapse", "years")
+
+
+def test_times_before_any_event_warn_of_the_unit(rows):
+    days = rows.assign(Y1=30 + 365 * rows.Y1, Y2=30 + 365 * rows.Y2)
+    with pytest.warns(sc.DataWarning, match="No event had happened by 4.*unit of times="):
+        effect(days)
+    assert "No event" not in repr(effect(days, times=[4, 1000]))
 
 
 def test_balance_and_overlap_are_sums_by_hand(rows, usual):

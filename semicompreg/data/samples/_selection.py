@@ -196,8 +196,9 @@ def warn_of_losses(
     """Warn with the notes if more than the ``tolerated`` share of subjects or rows is lost."""
     for what, (before, after) in losses.items():
         if (share := 1 - after / before) > tolerated + 1e-12:
+            lost = "under 1%" if share < 0.01 else f"{share:.0%}"
             warn(
-                f"{Note.joined(notes)} That is {share:.0%} of the {what}, and the results are "
+                f"{Note.joined(notes)} That is {lost} of the {what}, and the results are "
                 "for those that remain. If that is as meant, choose the rows with subset=.",
                 DataWarning,
             )
