@@ -31,6 +31,7 @@ from semicompreg.treatment._estimator import EffectEstimator, EffectMethod
 from semicompreg.treatment._overlap import (
     balance_table,
     check_overlap,
+    check_weights,
     find_unmatched,
     overlap_table,
 )
@@ -147,6 +148,9 @@ def treatment_effect(
     )
     unmatched = find_unmatched(cohort, propensity)
     cautions = check_overlap(cohort, unmatched)
+    overlap = overlap_table(cohort, propensity, unmatched)
+    if method != "g-formula":
+        cautions += check_weights(overlap)
     of_risks, as_duration = which == "cumulative_incidence", which == "time_in_state"
     estimator = EffectEstimator(
         cohort,
@@ -187,7 +191,7 @@ def treatment_effect(
         assumptions=assumptions,
         with_competing=_rows_of(effects, [*shown, *competing]),
         fractions=fractions,
-        overlap=overlap_table(cohort, propensity, unmatched),
+        overlap=overlap,
         balance=balance_table(cohort, propensity),
         propensity=pd.Series(propensity.chance(1), cohort.sample.index, name="propensity"),
         is_treated=cohort.is_treated,

@@ -19,6 +19,8 @@ _IMPOSSIBLE = 1e-6
 _SLIGHT = 0.05
 #: The shares of the subjects who have no counterpart that are refused, and that warn.
 _REFUSED, _DOUBTFUL = 0.05, 0.01
+#: A weight is too large if it is over this share of its arm's, and this many times the mean.
+_DOMINANT, _TIMES_THE_MEAN = 0.1, 20
 
 
 class Unmatched(NamedTuple):
@@ -112,6 +114,22 @@ def overlap_table(
             }
         )
     return pd.DataFrame(rows, pd.Index(cohort.arms, name=cohort.treatment))
+
+
+def check_weights(overlap: pd.DataFrame) -> list[str]:
+    """Warn of an arm that rests on so few subjects that its influences misstate its error."""
+    notes = []
+    for label, arm in overlap.iterrows():
+        if arm.largest_share > max(_DOMINANT, _TIMES_THE_MEAN / arm.subjects):
+            notes.append(
+                f"One subject has {arm.largest_share:.0%} of the weight of those with "
+                f"{overlap.index.name} = {label}, so these {arm.subjects:,.0f} count as "
+                f"{arm.effective_size:,.0f}. Neither the estimates nor their intervals can be "
+                "trusted. See .overlap and .balance, then add curves to treatment_model=, or "
+                "choose with subset= those who could well have had either arm."
+            )
+            warn(notes[-1], ExtrapolationWarning)
+    return notes
 
 
 def _transformed_variables(cohort: TreatedCohort) -> dict[str, Floats]:

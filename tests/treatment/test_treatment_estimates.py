@@ -209,7 +209,8 @@ def test_without_censoring_the_observed_risk_is_a_count():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_before_any_event_the_risks_are_0(method):
-    found = effect(study(), method=method, times=[0, 1e-6])
+    with pytest.warns(sc.DataWarning, match="No event had happened"):
+        found = effect(study(), method=method, times=[0, 1e-6])
     assert (found[["scenario", "reference", "difference_se"]] == 0).all(axis=None)
     assert found.ratio.isna().all()
 

@@ -166,6 +166,15 @@ def test_a_rule_is_refused_where_the_logistic_model_does_not_separate():
         effect(data.assign(arm=(rng.random(3000) < 0.5) | (data.x > 1.4)))
 
 
+def test_an_arm_that_rests_on_one_subject_warns(rows):
+    data = rows.assign(x=rows.x.mask(rows.index == rows.arm.idxmax(), -10))
+    with pytest.warns(sc.ExtrapolationWarning, match="One subject has .* with arm = 1"):
+        found = effect(data)
+    weights = 1 / found.propensity[data.arm == 1]
+    assert f"One subject has {weights.max() / weights.sum():.0%}" in repr(found)
+    assert "One subject" not in repr(effect(data, method="g-formula"))
+
+
 def test_one_odd_subject_is_only_noted(rows):
     found = effect(rows.assign(odd=rows.index == 0), "x + odd")
     assert found.overlap.unmatched.sum() == 1
