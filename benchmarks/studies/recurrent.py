@@ -111,7 +111,7 @@ def coverage(design: str, options: argparse.Namespace, deadline: float) -> pd.Se
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=400)
-    parser.add_argument("--repeats", type=int, default=500)
+    parser.add_argument("--repeats", type=int, default=1000)
     parser.add_argument("--only", choices=list(DESIGNS), nargs="+", default=list(DESIGNS))
     parser.add_argument("--minutes", type=float, default=np.inf, help="start no cohort after this")
     parser.add_argument(
