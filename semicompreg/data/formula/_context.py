@@ -27,6 +27,8 @@ _LONG_TEXT = 10_000
 SEALED = "sealed"
 #: How formulaic and patsy mark a transform that learns from the data.
 _MARKS_OF_LEARNING = "__is_stateful_transform__", "__patsy_stateful_transform__"
+#: Our own frames, and the one that a context manager adds where it decorates a public function.
+_NOT_CALLERS = "semicompreg", "contextlib"
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, object]:
@@ -38,7 +40,7 @@ def caller_namespace(eval_env: Any) -> Mapping[str, object]:
     if eval_env == -1:
         return {}
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "semicompreg":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_CALLERS:
         frame = frame.f_back
     for _ in range(eval_env or 0):
         frame = frame and frame.f_back

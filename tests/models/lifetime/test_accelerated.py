@@ -257,6 +257,12 @@ def test_a_comparison_has_each_fits_aic_and_curve():
     assert np.isclose(list(drawn.values()), right.alive.item(), atol=1e-5).any()
 
 
+def test_a_comparison_may_use_the_callers_objects():
+    data, half = read("colon_years"), 0.5  # noqa: F841
+    found = sc.compare_distributions("Surv(Y1, d1) ~ lev5fu + I(half * node4)", data, ["weibull"])
+    assert found.table.aic["weibull"] == pytest.approx(2 * 1310.261835 + 8)
+
+
 def test_a_comparison_keeps_its_colours_and_takes_a_life_table_from_any_frame():
     polars = pytest.importorskip("polars")
     data = sc.datasets.load_mgus2()[:100][["futime", "death", "age", "dxyr"]]
