@@ -68,7 +68,7 @@ class WorkingFormulas:
             censoring_model = _one_side(censoring_model, "censoring_model")
             self._parse(censoring_model)
         if not self._has_own_term(parsed):
-            right = f"`{self.treatment}` + {right}"
+            right = f"{right} + `{self.treatment}`"  # last, where no minus can remove it
         self._texts = right, confounders, treatment_model, censoring_model
         self._covariates = {
             text: Covariates(text, table, engine, namespace)
@@ -91,10 +91,10 @@ class WorkingFormulas:
 
     def _has_own_term(self, parsed: Engine) -> bool:
         """Whether the arms already differ by a term of their own, or by their baselines."""
-        alone = {self.treatment}
-        if any(len(term) == 1 and parsed.factors[term[0]].names == alone for term in parsed.terms):
-            return True
-        return any(self._names_in(text) == alone for text in _stratifying(parsed))
+        used = [parsed.factors[term[0]].names for term in parsed.terms if len(term) == 1]
+        used += map(self._names_in, _stratifying(parsed))
+        # A coding may name objects that are not columns, as in C(arm, levels=order).
+        return any(names & set(self._table.columns) == {self.treatment} for names in used)
 
     def _names_in(self, text: str) -> set[str]:
         return Expression.parse(text, self._table.columns).names

@@ -50,13 +50,23 @@ def test_labels_and_odd_names_give_the_same_numbers(rows, usual, engine):
     pd.testing.assert_frame_equal(data, before)
 
 
-@pytest.mark.parametrize("right", ["arm + x + z", "C(arm) + {x + 1} + z", "z + center(x)"])
+@pytest.mark.parametrize(
+    "right",
+    ["arm + x + z", "C(arm) + {x + 1} + z", "z + center(x)", "C(arm, Sum) + x + z", "x + z - arm"],
+)
 def test_the_treatment_may_be_in_the_formula(rows, usual, right):
     np.testing.assert_allclose(effect(rows, right), usual, rtol=1e-6)
 
 
 def test_the_formula_may_name_the_reference(rows, usual):
     found = effect(rows, "C(arm, Treatment(1)) + x + z")
+    np.testing.assert_allclose(found.difference, -usual.difference, rtol=1e-6)
+
+
+def test_the_formula_may_use_the_callers_objects(rows, usual):
+    order, shifted = [1, 0], lambda x: x + 1  # noqa: F841
+    formula = f"{Y} ~ C(arm, levels=order) + shifted(x) + z"
+    found = sc.treatment_effect(formula, rows, treatment="arm", times=[4])
     np.testing.assert_allclose(found.difference, -usual.difference, rtol=1e-6)
 
 
