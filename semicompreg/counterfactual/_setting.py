@@ -13,7 +13,7 @@ from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Ti
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._lazy import is_dask
-from semicompreg.data.frames._text import Names
+from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import read_grid, read_time
@@ -110,6 +110,11 @@ class EstimandSetting:
         name = Names(used).as_given(treatment)
         if name not in used:
             raise DataError(f"The model does not use {treatment!r}.{suggest(treatment, used)}")
+        if self.presentation._has_unnamed_arrays:
+            raise ValueError(
+                f"The transitions have arrays of their own, so {name} is not one variable. Fit "
+                "with a formula, or with frames whose columns have names."
+            )
         return str(name)
 
     def levels(self, variable: str) -> list[Hashable] | None:
@@ -127,8 +132,10 @@ class EstimandSetting:
         for option, value in (("treated", treated), ("reference", reference)):
             if np.ndim(cast(ArrayLike, value)) or not isinstance(value, Hashable):
                 raise ValueError(f"{option} must be one value of {variable}; got {value!r}.")
+        levels = self.levels(variable)
+        treated = _read_arm("treated", treated, variable, levels or [])
+        reference = _read_arm("reference", reference, variable, levels or [])
         if treated is None or reference is None:
-            levels = self.levels(variable)
             if levels is None:
                 raise ValueError(
                     f"Give the two values of {variable} to compare, as treated= and reference=."
@@ -152,6 +159,31 @@ class EstimandSetting:
                 f"{variable}, as treated= and reference=."
             )
         return ComparedArms(variable, treated, reference)
+
+
+def _read_arm(option: str, value: Hashable, variable: str, levels: list[Hashable]) -> Hashable:
+    """The level as the model has it, so that "0" and 0 are not taken for two arms."""
+    if value is None:
+        return None
+    found = [level for level in levels if level == value]
+    found = found or [level for level in levels if _as_read(level) == _as_read(value)]
+    if len(found) == 1:
+        return found[0]
+    if len(levels) == 2:  # a number would be taken as a dose that no one had
+        raise DataError(
+            f"{option} must be one of {levels}, the values of {variable}; got {value!r}."
+        )
+    return value
+
+
+def _as_read(value: Hashable) -> Hashable:
+    """Text stands for the number that it spells, and its spacing does not count."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        return clean_label(value)
 
 
 def _has_the_three_transitions(fitter: HazardFitter) -> bool:

@@ -273,6 +273,8 @@ def test_the_reference_is_the_models():
         ("survivor_effect", {"treatment": "g", "treated": "d"}, "'d'"),
         ("survivor_effect", {"reference": 2}, "reference must be one of .*got 2"),
         ("survivor_effect", {"treated": 1, "reference": 1}, "both 1"),
+        ("survivor_effect", {"treated": "0", "reference": 0}, "both 0"),
+        ("survivor_effect", {"treated": 2, "reference": 1}, "treated must be one of .*got 2"),
         ("survivor_effect", {"treated": [0, 1]}, "one value of z"),
         ("survivor_effect", {"times": None}, "times= is required"),
         ("survivor_effect", {"times": np.inf}, "must be finite"),
@@ -293,6 +295,22 @@ def test_the_reference_is_the_models():
 def test_a_wrong_argument_is_named(fit, name, asked, words):
     with pytest.raises((ValueError, TypeError), match=words):
         ask(fit, name, **asked)
+
+
+def test_an_arm_may_be_spelt_as_text(fit):
+    right = numbers(ask(fit, "survivor_effect", treated=0, reference=1))
+    for arms in ({"treated": "0"}, {"reference": "1"}, {"treated": " 0.0"}):
+        np.testing.assert_allclose(numbers(ask(fit, "survivor_effect", **arms)), right)
+
+
+def test_a_column_of_several_arrays_is_no_treatment():
+    data = cohort(late=False)
+    arrays = {"h1": data[["z", "x"]].to_numpy(), "h3": data[["x", "z"]].to_numpy()}
+    response = sc.Surv3(data.Y1, data.d1, data.Y2, data.d2)
+    with expected_warnings():
+        fit = sc.IllnessDeath(response, arrays, **WEIBULL).fit()
+    with pytest.raises(ValueError, match="x1 is not one variable"):
+        ask(fit, "separable_effects", "x1", treated=1, reference=0)
 
 
 def test_a_measurement_needs_its_two_values():
