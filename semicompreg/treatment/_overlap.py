@@ -19,8 +19,9 @@ _IMPOSSIBLE = 1e-6
 _SLIGHT = 0.05
 #: The shares of the subjects who have no counterpart that are refused, and that warn.
 _REFUSED, _DOUBTFUL = 0.05, 0.01
-#: A weight is too large if it is over this share of its arm's, and this many times the mean.
-_DOMINANT, _TIMES_THE_MEAN = 0.1, 20
+#: The shares of an arm's weight in one subject that are refused, and that warn. In a small arm
+#: they are usual, so the weight must also be this many times the mean.
+_DOMINANT, _HEAVY, _TIMES_THE_MEAN = 0.2, 0.1, 20
 
 
 class Unmatched(NamedTuple):
@@ -71,11 +72,11 @@ def _unmatched_in(cohort: TreatedCohort, propensity: Propensity, arm: int) -> Un
 
 
 def check_overlap(cohort: TreatedCohort, unmatched: list[Unmatched]) -> list[str]:
-    """Refuse an effect that rests on subjects with no counterpart, or else give notes on them."""
+    """Refuse an effect that rests on subjects with no counterpart, or else caution of them."""
     units = cohort.units
     # Such a share can bias a risk by the largest standard error that the data could give it.
     material = min(0.5 / np.sqrt(units.clusters or units.counts.sum()), _REFUSED)
-    notes = []
+    cautions = []
     for label, found in zip(cohort.arms, unmatched, strict=True):
         share = np.average(found.everyone, weights=cohort.weights)
         if not share:
@@ -89,10 +90,11 @@ def check_overlap(cohort: TreatedCohort, unmatched: list[Unmatched]) -> list[str
                 "arm would do to them. Choose with subset= those who could have had either, and "
                 "leave out any term that only predicts the treatment."
             )
-        notes.append(f"{problem} For them, {100 * share:.2g}% of all, the effect is extrapolated.")
+        percent = f"{100 * share:.2g}%"
+        cautions.append(f"{problem} For them, {percent} of all, the effect is extrapolated.")
         if share > _DOUBTFUL:
-            warn(notes[-1], ExtrapolationWarning)
-    return notes
+            warn(cautions[-1], ExtrapolationWarning)
+    return cautions
 
 
 def overlap_table(
@@ -117,19 +119,25 @@ def overlap_table(
 
 
 def check_weights(overlap: pd.DataFrame) -> list[str]:
-    """Warn of an arm that rests on so few subjects that its influences misstate its error."""
-    notes = []
+    """Refuse an arm that rests on so few subjects that its influences misstate its error."""
+    advice = (
+        "Add curves to treatment_model=, or choose with subset= those who could well have had "
+        "either arm. method='g-formula' needs no weights, and shows .overlap and .propensity."
+    )
+    cautions = []
     for label, arm in overlap.iterrows():
-        if arm.largest_share > max(_DOMINANT, _TIMES_THE_MEAN / arm.subjects):
-            notes.append(
-                f"One subject has {arm.largest_share:.0%} of the weight of those with "
-                f"{overlap.index.name} = {label}, so these {arm.subjects:,.0f} count as "
-                f"{arm.effective_size:,.0f}. Neither the estimates nor their intervals can be "
-                "trusted. See .overlap and .balance, then add curves to treatment_model=, or "
-                "choose with subset= those who could well have had either arm."
-            )
-            warn(notes[-1], ExtrapolationWarning)
-    return notes
+        if arm.largest_share <= max(_HEAVY, _TIMES_THE_MEAN / arm.subjects):
+            continue
+        problem = (
+            f"One subject has {arm.largest_share:.0%} of the weight of those with "
+            f"{overlap.index.name} = {label}, so these {arm.subjects:,.0f} count as "
+            f"{arm.effective_size:,.0f}."
+        )
+        if arm.largest_share > _DOMINANT:
+            raise DataError(f"{problem} The estimate would rest on that subject. {advice}")
+        cautions.append(f"{problem} The intervals may be too narrow. {advice}")
+        warn(cautions[-1], ExtrapolationWarning)
+    return cautions
 
 
 def _transformed_variables(cohort: TreatedCohort) -> dict[str, Floats]:

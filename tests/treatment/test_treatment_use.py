@@ -176,12 +176,23 @@ def test_a_rule_is_refused_where_the_logistic_model_does_not_separate():
         effect(data.assign(arm=(rng.random(3000) < 0.5) | (data.x > 1.4)))
 
 
-def test_an_arm_that_rests_on_one_subject_warns(rows):
-    data = rows.assign(x=rows.x.mask(rows.index == rows.arm.idxmax(), -10))
+def with_unlikely_subject(rows, x):
+    return rows.assign(x=rows.x.mask(rows.index == rows.arm.idxmax(), x))
+
+
+def test_a_heavy_weight_warns(rows):
+    data = with_unlikely_subject(rows, x=-6)
     with pytest.warns(sc.ExtrapolationWarning, match="One subject has .* with arm = 1"):
         found = effect(data)
     weights = 1 / found.propensity[data.arm == 1]
     assert f"One subject has {weights.max() / weights.sum():.0%}" in repr(found)
+
+
+@pytest.mark.parametrize("method", ["aipw", "ipw"])
+def test_an_arm_that_rests_on_one_subject_is_refused(rows, method):
+    data = with_unlikely_subject(rows, x=-8)
+    with pytest.raises(sc.DataError, match="One subject has 35% .* with arm = 1"):
+        effect(data, method=method)
     assert "One subject" not in repr(effect(data, method="g-formula"))
 
 
