@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from hard_cases import FLEXIBLE, LIFETIME, OTHER_LIMIT, SOUND, Hump, judge, make
+from hard_cases import FLEXIBLE, LIFETIME, OTHER_LIMIT, RECURRENT, SOUND, Hump, judge, make
+from hard_counts import METHODS, SOUND_COUNTS, judge_count
 from helpers import Y, cohort, expected_warnings, model, text
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -20,11 +21,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
         *range(8, 22),
         *(FLEXIBLE + j for j in (8, 9, 11, 12, 13, 14)),
         *range(LIFETIME + 1, LIFETIME + 10),
+        *range(RECURRENT + 4, RECURRENT + 10),
     ],
 )
 @pytest.mark.slow
 def test_a_slice_ends_soundly(seed):
     assert judge(seed).end in SOUND
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("seed", range(RECURRENT + 1, RECURRENT + 7))
+@pytest.mark.slow
+def test_the_counts_of_a_slice_end_soundly(seed, method):
+    assert judge_count(method, make(seed).data) in SOUND_COUNTS
 
 
 @pytest.mark.parametrize(
