@@ -191,7 +191,7 @@ def test_a_heavy_weight_warns(rows):
 @pytest.mark.parametrize("method", ["aipw", "ipw"])
 def test_an_arm_that_rests_on_one_subject_is_refused(rows, method):
     data = with_unlikely_subject(rows, x=-8)
-    with pytest.raises(sc.DataError, match="One subject has 35% .* with arm = 1"):
+    with pytest.raises(sc.DataError, match=r"One subject has 35% .* with arm = 1"):
         effect(data, method=method)
     assert "One subject" not in repr(effect(data, method="g-formula"))
 
