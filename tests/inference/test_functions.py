@@ -90,10 +90,12 @@ def test_percentiles_follow_a_skewed_quantity_and_are_seeded(weibull):
     def ratio(each):
         return np.exp(5 * each.params["h3.z"])
 
-    found = weibull.estimate(ratio, method="draws", nrep=4000)
+    # With so many draws, a limit has a Monte Carlo error of 0.005.
+    found = weibull.estimate(ratio, method="draws", nrep=20_000)
     limits = np.log(found[["ci_lower", "ci_upper"]].iloc[0]) / 5
     np.testing.assert_allclose(limits, weibull.conf_int().loc["h3.z"], atol=0.02)
-    pd.testing.assert_frame_equal(found, weibull.estimate(ratio, method="draws", nrep=4000))
+    first, second = (weibull.estimate(ratio, method="draws", nrep=200) for _ in range(2))
+    pd.testing.assert_frame_equal(first, second)
 
 
 @pytest.mark.slow
