@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import stats
 
 import semicompreg as sc
+from semicompreg.nonparametric import _small_strata
 from semicompreg.prediction._cells import divide
 
 from .accelerated import DISTRIBUTIONS
@@ -382,13 +383,12 @@ def scaled_weights(study, ledger):
 def copies_in_clusters(study, ledger):
     """A copy in the same cluster adds no information, though the choice of a penalty counts it."""
     changes = {"penalty": 2 * study.case["penalty"]} if study.case["penalty"] else {}
-    _compare(
-        study,
-        ledger,
-        "copies_in_clusters",
-        refit(study, repeated(study.cohort, 2), changes=changes),
-        same_quartiles=False,
-    )
+    # The allowance for small Cox strata counts those at risk too, so both fits go without it.
+    with mock.patch.object(_small_strata, "_LARGE", 0):
+        if study.case["term"] == "strata":
+            study = replace(study, fit=refit(study, study.cohort))
+        twin = refit(study, repeated(study.cohort, 2), changes=changes)
+        _compare(study, ledger, "copies_in_clusters", twin, same_quartiles=False)
 
 
 def student(study, ledger):
