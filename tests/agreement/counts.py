@@ -310,13 +310,15 @@ def hazards(study, ledger):
     case, process = study.case, study.process
     given = {"frailty": 1.4} if case.model == "MultiState" and case["frailty"] else {}
     for history in [histories(case)[1], {"start": 4.0, "state": "ill", "onset": 2.5}]:
-        request = {"times": [6.0], "which": "hazard", **history, **given}
+        # By time 6 a cure can leave no simulated life that may still fall ill.
+        time = history["start"] + 1 if process.has_cure and "state" not in history else 6.0
+        request = {"times": [time], "which": "hazard", **history, **given}
         got = study.fit.model.predict(study.truth, person_for(case), **request).iloc[0]
         lives, weight, people = lives_given(study, everyone_like(study, PERSON), history | given)
-        weight = weight * (lives.at(history["start"], "stop") > 6)
+        weight = weight * (lives.at(history["start"], "stop") > time)
         for move in process.moves:
             if move.source == ("state" in history):
-                rates = hazard(process, move, people, 6.0, history.get("onset", 0.0))
+                rates = hazard(process, move, people, time, history.get("onset", 0.0))
                 right, error = mean_and_error(rates, weight)
                 ledger.near(
                     f"{move.name} given {history}", got[move.name], right, LIMIT * error + 1e-8
