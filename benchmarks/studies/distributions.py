@@ -4,11 +4,6 @@ The lives come from SciPy's distributions, and the true predictions are counts i
 Each finished cohort is kept, so the same command resumes a run that was stopped.
 """
 
-import argparse
-import json
-import time
-import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +11,7 @@ import pandas as pd
 from scipy import special, stats
 
 import semicompreg as sc
+from benchmarks.studies._coverage import print_coverage
 
 
 class Design(NamedTuple):
@@ -115,45 +111,21 @@ def intervals(design: Design, data: pd.DataFrame) -> dict[str, list[float]]:
     }
 
 
-def coverage(name: str, options: argparse.Namespace, deadline: float) -> pd.Series:
-    """Percentages, over the cohorts done by the deadline. A missing interval does not cover."""
-    design, number = DESIGNS[name], list(DESIGNS).index(name)
-    path = options.folder / f"design{number}-n{options.n}.jsonl"
-    path.touch()
-    done = [json.loads(line) for line in path.read_text().splitlines()][: options.repeats]
-    while len(done) < options.repeats and time.monotonic() < deadline:
-        rng = np.random.default_rng([number, len(done), 1])
-        done.append(intervals(design, recruit(design, options.n, rng)))
-        with path.open("a") as file:
-            print(json.dumps(done[-1]), file=file)
-    covers = pd.DataFrame(
-        {
-            quantity: [found[quantity][0] <= value <= found[quantity][1] for found in done]
-            for quantity, value in true_values(design).items()
-        }
-    )
-    return pd.concat([pd.Series({"cohorts": len(done)}), 100 * covers.mean()])
+def intervals_of_cohort(name: str, size: int, number: int) -> dict[str, list[float]]:
+    rng = np.random.default_rng([list(DESIGNS).index(name), number, 1])
+    return intervals(DESIGNS[name], recruit(DESIGNS[name], size, rng))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=800)
-    parser.add_argument("--repeats", type=int, default=200)
-    parser.add_argument("--only", choices=list(DESIGNS), nargs="+", default=list(DESIGNS))
-    parser.add_argument("--minutes", type=float, default=np.inf, help="start no cohort after this")
-    parser.add_argument(
-        "--folder",
-        type=Path,
-        default=Path(__file__).parent / ".checkpoints" / "distributions",
-        help="where the cohorts' intervals are kept; empty it after a change to the code",
+    print_coverage(
+        "distributions",
+        __doc__,
+        designs=list(DESIGNS),
+        intervals=intervals_of_cohort,
+        true_values=lambda name: true_values(DESIGNS[name]),
+        size=800,
+        repeats=200,
     )
-    options = parser.parse_args()
-    options.folder.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", sc.BoundaryWarning)
-    warnings.simplefilter("ignore", sc.ExtrapolationWarning)
-    deadline = time.monotonic() + 60 * options.minutes
-    columns = {name: coverage(name, options, deadline) for name in options.only}
-    print(pd.DataFrame(columns).round(1).to_string())
 
 
 if __name__ == "__main__":

@@ -5,16 +5,10 @@ true predictions are counts in many of them. Each finished cohort is kept, so th
 resumes a run that was stopped.
 """
 
-import argparse
-import json
-import time
-import warnings
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 
 import semicompreg as sc
+from benchmarks.studies._coverage import print_coverage
 from tests.agreement import joint_model
 from tests.agreement.cover import Case
 
@@ -91,42 +85,20 @@ def intervals(design: str, size: int, rng: np.random.Generator) -> dict[str, lis
     return found
 
 
-def coverage(design: str, options: argparse.Namespace, deadline: float) -> pd.Series:
-    """Percentages, over the cohorts done by the deadline. A missing interval does not cover."""
-    number = list(DESIGNS).index(design)
-    path = options.folder / f"design{number}-n{options.n}.jsonl"
-    path.touch()
-    done = [json.loads(line) for line in path.read_text().splitlines()][: options.repeats]
-    while len(done) < options.repeats and time.monotonic() < deadline:
-        done.append(intervals(design, options.n, np.random.default_rng([number, len(done)])))
-        with path.open("a") as file:
-            print(json.dumps(done[-1]), file=file)
-    shares = {
-        name: 100 * np.mean([found[name][0] <= value <= found[name][1] for found in done])
-        for name, value in true_values(design).items()
-    }
-    return pd.Series({"cohorts": len(done)} | shares)
+def intervals_of_cohort(design: str, size: int, number: int) -> dict[str, list[float]]:
+    return intervals(design, size, np.random.default_rng([list(DESIGNS).index(design), number]))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=400)
-    parser.add_argument("--repeats", type=int, default=1000)
-    parser.add_argument("--only", choices=list(DESIGNS), nargs="+", default=list(DESIGNS))
-    parser.add_argument("--minutes", type=float, default=np.inf, help="start no cohort after this")
-    parser.add_argument(
-        "--folder",
-        type=Path,
-        default=Path(__file__).parent / ".checkpoints" / "recurrent",
-        help="where the cohorts' intervals are kept; empty it after a change to the code",
+    print_coverage(
+        "recurrent",
+        __doc__,
+        designs=list(DESIGNS),
+        intervals=intervals_of_cohort,
+        true_values=true_values,
+        size=400,
+        repeats=1000,
     )
-    options = parser.parse_args()
-    options.folder.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", sc.BoundaryWarning)
-    warnings.simplefilter("ignore", sc.ExtrapolationWarning)
-    deadline = time.monotonic() + 60 * options.minutes
-    columns = {design: coverage(design, options, deadline) for design in options.only}
-    print(pd.DataFrame(columns).round(1).to_string())
 
 
 if __name__ == "__main__":
