@@ -68,7 +68,7 @@ def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> 
         if length:
             # Months that were saved as 0.083, 0.167 and so on have a gap just short of their unit.
             is_gap_rounded = 0 < grid < finest / 1.5
-            if length < finest * (1 if is_gap_rounded else 1.01):
+            if length < finest or (length < 1.01 * finest and not is_gap_rounded):
                 length = finest
             return Unit(length, finest, "half the unit in which durations were recorded")
     if grid or not sets:

@@ -20,12 +20,12 @@ def constant_effects(
     emphasis = ((np.cumsum(events) - events / 2) / events.sum() - 0.5)[place]
     back = np.linalg.inv(equation.whitening.rotation)
     added, cross = sums.scores(emphasis).T @ back, back.T @ sums.information(emphasis)
-    scores, own = sums.scores().T, sums.information()
+    scores, information = sums.scores().T, sums.information()
     return [
         Finding(
             check="constant effect",
             subject=term,
-            test=test_added(fitter, fit, scores, added[:, columns], own, cross[columns]),
+            test=test_added(fitter, fit, scores, added[:, columns], information, cross[columns]),
             problem=f"The {measure} of {term} changes with time",
             cure="It is then an average that depends on the follow-up. Put a factor in "
             f"strata(), or {alternative}.",
